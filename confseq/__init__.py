@@ -1,0 +1,3 @@
+from confseq._errors import AssumptionError
+
+__all__ = ["AssumptionError"]
