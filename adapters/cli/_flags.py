@@ -1,0 +1,22 @@
+"""The flags for reading, which all commands share."""
+
+import argparse
+
+from confseq.adapters.cli._layout import ReadOptions
+from confseq.adapters.cli._messages import InputError
+
+_TABLE_FLAGS = ("target", "ignore", "categorical", "header", "decimal", "drop_missing")
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(args.header, {"point": ".", "comma": ","}.get(args.decimal), args.drop_missing)
+
+
+def refuse_table_flags(args: argparse.Namespace) -> None:
+    """Nobody should believe that a flag had an effect when it had none."""
+    for name in _TABLE_FLAGS:
+        value = getattr(args, name, None)
+        if value is not None and value is not False and value != []:
+            raise InputError(
+                f"--{name.replace('_', '-')} is for tables, but this is LIBSVM text. Leave it out."
+            )

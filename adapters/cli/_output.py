@@ -1,0 +1,79 @@
+"""Write results: strict JSON, and files that appear whole or not at all."""
+
+import decimal
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from confseq.adapters.cli._messages import InputError
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    print(json.dumps(finite_or_null(result), allow_nan=False), flush=True)
+
+
+def finite_or_null(result: Mapping[str, object]) -> dict[str, object]:
+    """JSON has no infinity, so a bound that does not exist yet becomes null."""
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in result.items()
+    }
+
+
+def check_destinations(source: str, destinations: Mapping[str, str | None]) -> None:
+    """Refuse, before any work is done, a flag's path that cannot be written or would destroy the input."""
+    taken: dict[Path, str] = {}
+    for flag, name in destinations.items():
+        if name is None:
+            continue
+        path = Path(name).resolve()
+        if name == "-" or (path.exists() and not path.is_file()):
+            raise InputError(f"{flag} {name!r} is not an ordinary file. Give a file's name.")
+        if path.exists() and _is_source(path, source):
+            raise InputError(f"{flag} {name!r} would overwrite the input. Give another name.")
+        if path in taken:
+            raise InputError(f"{flag} and {taken[path]} both name {name!r}. Give each a file of its own.")
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"{flag} {name!r}: the folder is missing or read-only. Give another.")
+        taken[path] = flag
+
+
+def _is_source(path: Path, source: str) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(0) if source == "-" else os.stat(source))
+    except OSError:
+        return False
+
+
+@contextmanager
+def replacing(name: str) -> Iterator[BinaryIO]:
+    path = Path(name).resolve()
+    draft = path.with_name(f".confseq-{os.urandom(6).hex()}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode & 0o777)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def rounded_up(value: float, digits: int = 3) -> str:
+    """A bound that is shortened for reading must still be a bound."""
+    return _rounded(value, digits, decimal.ROUND_CEILING)
+
+
+def rounded_down(value: float, digits: int = 3) -> str:
+    return _rounded(value, digits, decimal.ROUND_FLOOR)
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    shortened = decimal.Context(digits, rounding).create_decimal(repr(float(value)))
+    return f"{float(shortened) + 0.0:.{max(digits, 6)}g}"

@@ -1,0 +1,133 @@
+"""The commands and their flags. This module imports nothing slow and nothing optional."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from importlib import metadata
+
+_FILE_HELP = "%s, compressed or not; - is standard input"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="confseq",
+        description="Bounds that hold whenever you stop: on a model's distance from the best, or on a mean.",
+        epilog="Exit codes: 0 done (for fit: certified), 2 bad input, 3 the budget ended, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"confseq-sgd {_version()}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, add_arguments, summary in (
+        ("demo", _add_demo, "watch a certificate stop SGD on a made-up problem"),
+        ("fit", _add_fit, "fit a linear model until it is certified to be within a tolerance of the best"),
+        ("predict", _add_predict, "apply a model written by fit --model, and print CSV"),
+        ("mean", _add_mean, "bound the mean of a column, or the difference between two arms"),
+    ):
+        description = summary[0].upper() + summary[1:] + "."
+        add_arguments(commands.add_parser(name, help=summary, description=description, allow_abbrev=False))
+    return parser
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plot", metavar="FILE", help="draw the run in this .png, .svg or .pdf file")
+    _add_seed(parser)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE_HELP % "CSV or LIBSVM text")
+    add = parser.add_argument_group("columns (by name, or by number from 1)").add_argument
+    add("--target", metavar="COLUMN", help="the column to predict (default: the last)")
+    for name, purpose in (("--ignore", "leave out"), ("--categorical", "take as categories every cell of")):
+        add(name, metavar="COLUMN", action="append", default=[], help=f"{purpose} this column; repeatable")
+
+    add = parser.add_argument_group("fitting").add_argument
+    losses = ("hinge", "logistic", "huber", "squared")
+    add("--loss", choices=losses, help="default: logistic for classes, huber for a quantity")
+    add("--mu", metavar="M", type=_positive, default=0.1, help="strength of the L2 penalty (default: 0.1)")
+    add("--tol", metavar="E", type=_positive, default=1e-3, help="the gap to certify (default: 0.001)")
+    add("--alpha", metavar="A", type=_probability, default=0.01, help="error probability (default: 0.01)")
+    add("--budget", metavar="N", type=_count, help="give up after this many gradients, such as 1e8")
+    _add_seed(parser)
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--model", metavar="FILE", help="write the model and its preprocessing, for confseq predict")
+    add("--plot", metavar="FILE", help="draw the bound as it fell, in this .png, .svg or .pdf file")
+    _add_reading(parser, "leave out rows that have a missing cell")
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by confseq fit --model")
+    parser.add_argument("file", metavar="FILE", help=_FILE_HELP % "rows like those the model was fitted to")
+    _add_reading(parser, "give an empty prediction for rows that have a missing cell")
+
+
+def _add_mean(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes the -1e3 of --bounds for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add = parser.add_argument
+    add("file", metavar="FILE", help=_FILE_HELP % "CSV" + ", reported on as it arrives")
+    add("--column", metavar="NAME", help="a name, or a number from 1; needed if there are several")
+    bounds_help = "limits on every value, known before seeing the data"
+    add("--bounds", metavar=("LO", "HI"), nargs=2, type=_finite, required=True, help=bounds_help)
+    add("--alpha", metavar="A", type=_probability, default=0.05, help="error probability (default: 0.05)")
+    add("--json", action="store_true", help="print the result as JSON")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--by", metavar="GROUP", help="compare the two arms that this column names")
+    add("--fixed-mean", action="store_true", help="assume that the mean does not drift, for a tighter bound")
+    _add_reading(parser, "leave out rows that have a missing cell")
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", metavar="S", type=_seed, default=0, help="random seed (default: 0)")
+
+
+def _add_reading(parser: argparse.ArgumentParser, on_missing: str) -> None:
+    add = parser.add_argument_group("reading (needed only when a message asks)").add_argument
+    add("--drop-missing", action="store_true", help=on_missing)
+    add("--header", metavar="LINE", type=_line, help="the line that names the columns, or 0 if none does")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark; also allows thousands separators")
+    add("--encoding", metavar="NAME", type=_encoding, help="such as cp1251 or shift_jis")
+
+
+def _version() -> str:
+    try:
+        return metadata.version("confseq-sgd")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _number(wanted: str, accepts: Callable[[float], bool]) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not (math.isfinite(value) and accepts(value)):
+            raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+        return value
+
+    return convert
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    wanted = f"a whole number from {low} to {high:,}"
+    convert = _number(wanted, lambda value: value.is_integer() and low <= value <= high)
+    return lambda text: int(convert(text))
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, UnicodeError) as error:
+        raise argparse.ArgumentTypeError(f"{name!r} is not an encoding, such as utf-8 or cp1252") from error
+    return name
+
+
+_finite = _number("a finite number", math.isfinite)
+_positive = _number("a positive number", lambda value: value > 0)
+_probability = _number("a probability above 0 and below 1, such as 0.05", lambda value: 0 < value < 1)
+_count = _whole(1, 10**15)
+_line = _whole(0, 1000)
+_seed = _whole(0, 2**32 - 1)

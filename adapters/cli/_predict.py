@@ -1,0 +1,168 @@
+"""`confseq predict`: apply a model file to new rows, a block at a time."""
+
+import argparse
+import csv
+import dataclasses
+import io
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from confseq.adapters.cli._columns import Column, ColumnReader, Values, place
+from confseq.adapters.cli._features import encode
+from confseq.adapters.cli._flags import read_options, refuse_table_flags
+from confseq.adapters.cli._libsvm import read_libsvm, sniff_libsvm
+from confseq.adapters.cli._messages import InputError, counted, listed, note, quoted
+from confseq.adapters.cli._model import LibsvmInput, Model, TableInput, load_model
+from confseq.adapters.cli._source import TextBlock, open_text
+from confseq.adapters.cli._spelling import to_number
+from confseq.adapters.cli._table import Table
+
+
+class _Batch(NamedTuple):
+    features: Any  # of the complete rows
+    complete: NDArray[np.bool_]
+    truth: Values | None  # the target in the complete rows, if the file has it
+
+
+def run(args: argparse.Namespace) -> int:
+    model = load_model(args.model)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    header = ["prediction", "probability"] if model.loss == "logistic" else ["prediction"]
+    total_loss, judged = 0.0, 0
+    with open_text(args.file, args.encoding) as blocks:
+        for number, batch in enumerate(_batches(model, blocks, args)):
+            if number == 0:
+                writer.writerow(header)
+            predictions, cells = _predict(model, batch.features)
+            output = np.full((len(batch.complete), len(header)), "", dtype=object)
+            output[batch.complete] = np.column_stack(cells)
+            writer.writerows(output.tolist())
+            if batch.truth is not None:
+                losses = _losses(model, predictions, batch.truth)
+                total_loss, judged = total_loss + float(losses.sum()), judged + len(losses)
+    if judged:
+        mean = total_loss / judged
+        score = (
+            f"Accuracy {1 - mean:.2%}" if model.target.classes else f"Root mean squared error {mean**0.5:.4g}"
+        )
+        note(f"{score} on the {counted(judged, 'row')} with a target.")
+    return 0
+
+
+def _predict(model: Model, features: Any) -> tuple[Values, list[Values]]:
+    """The predictions, and the columns to print."""
+    scores = features @ model.coef.T + model.intercept
+    target = model.target
+    if not target.classes:
+        quantities = scores[:, 0] * target.scale + target.mean
+        return quantities, [quantities]
+    if len(target.classes) == 2:
+        scores = np.hstack([-scores, scores])
+    best = scores.argmax(axis=1)
+    cells = [np.array([_inert(label) for label in target.classes], dtype=object)[best]]
+    if model.loss == "logistic":
+        cells.append(special.softmax(special.log_expit(scores), axis=1).max(axis=1).round(6))
+    return np.array(target.classes, dtype=object)[best], cells
+
+
+def _inert(label: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text."""
+    is_formula = label.startswith(("=", "+", "-", "@")) and to_number(label, ".", grouped=False) is None
+    return "'" + label if is_formula else label
+
+
+def _losses(model: Model, predictions: Values, truth: Values) -> Values:
+    known = ~pd.isna(truth)
+    if model.target.classes:
+        return np.asarray(predictions[known] != np.array(model.target.labels(truth[known]), dtype=object))
+    return np.asarray((predictions[known] - truth[known]) ** 2)
+
+
+def _batches(model: Model, blocks: Iterator[TextBlock], args: argparse.Namespace) -> Iterator[_Batch]:
+    is_libsvm, blocks = sniff_libsvm(blocks)
+    if is_libsvm != isinstance(model.input, LibsvmInput):
+        wanted = "a table" if is_libsvm else "LIBSVM text"
+        raise InputError(f"The model was fitted to {wanted}, and {args.file!r} is not. Give it {wanted}.")
+    if isinstance(model.input, LibsvmInput):
+        refuse_table_flags(args)
+        return _libsvm_batches(model.input, blocks)
+    options = read_options(args)
+    if options.header is None and not model.input.header:
+        options = dataclasses.replace(options, header=0)
+    table = Table(blocks, options, expected=[encoding.name for encoding in model.input.encodings])
+    return _table_batches(model, model.input, table)
+
+
+def _libsvm_batches(source: LibsvmInput, blocks: Iterator[TextBlock]) -> Iterator[_Batch]:
+    unknown = 0
+    for features, labels in read_libsvm(blocks, need_labels=False):
+        rows, entries = features.shape[0], features.nnz
+        features.resize(rows, source.first_index + source.width)
+        known = features[:, source.first_index :]
+        unknown += entries - known.nnz
+        yield _Batch(known, np.ones(rows, dtype=bool), labels)
+    if unknown:
+        span = f"{source.first_index} to {source.first_index + source.width - 1}"
+        note(f"Gave no weight to {counted(unknown, 'value')} with an index outside the model's {span}.")
+
+
+def _table_batches(model: Model, source: TableInput, table: Table) -> Iterator[_Batch]:
+    positions = _match_columns(source, model.target.name, table)
+    columns = [Column(positions[each.name], each.name, each.kind) for each in source.encodings]
+    target = None
+    if model.target.name in positions:
+        target = Column(positions[model.target.name], model.target.name, model.target.kind)
+    reader = ColumnReader(table)
+    unseen: dict[str, tuple[str, int]] = {}  # by column: the first such cell, and how many there are
+    for rows in table:
+        values, complete = reader.read(rows, columns)
+        for encoding, cells in zip(source.encodings, values, strict=True):
+            if encoding.categories and len(new := np.flatnonzero(encoding.codes(cells) < 0)):
+                first = f"{place(rows.lines[complete][new[0]], encoding.name)}: {quoted(cells[new[0]])}"
+                first, count = unseen.get(encoding.name, (first, 0))
+                unseen[encoding.name] = first, count + len(new)
+        try:
+            truth = reader.convert(rows, target)[complete] if target else None
+        except InputError:  # predictions do not depend on the target, so a placeholder there stops nothing
+            note(f"The target's column is not all numbers: not scoring from line {rows.lines[0]} on.")
+            truth = target = None
+        yield _Batch(encode(source.encodings, values), complete, truth)
+    reader.note_incomplete("Gave no prediction for")
+    for first, count in unseen.values():
+        note(f"{first} is a category new to the model. Gave no weight to {counted(count, 'such cell')}.")
+
+
+def _match_columns(source: TableInput, target: str, table: Table) -> dict[str, int]:
+    """Where the model's columns are in this file: by name if both have names, otherwise by their order."""
+    needed = [encoding.name for encoding in source.encodings]
+    if source.header and table.layout.header_line:
+        found = {name: at for name in [*needed, target] if (at := table.named(name)) is not None}
+        if absent := [name for name in needed if name not in found]:
+            raise InputError(
+                f"The model needs {listed(absent)}, but the file has {listed(table.layout.names, 30)}."
+            )
+        if len(set(found.values())) < len(found):
+            raise InputError(
+                f"The model's columns differ only in case. Spell them exactly: {listed(needed, 30)}."
+            )
+        return found
+    width = len(table.layout.names)
+    without_target = [name for name in source.names if name != target]
+    for names in (source.names, without_target, needed):
+        if len(names) == width:
+            note(
+                f"Matched the columns by their order, {'with' if target in names else 'without'} the target."
+            )
+            return {name: position for position, name in enumerate(names)}
+    raise InputError(
+        f"Without names, columns are matched by their order. The file has {width}, but the model's file had "
+        f"{len(source.names)}, or {len(without_target)} without the target. Give the same columns."
+    )
