@@ -1,0 +1,77 @@
+"""How formulas reach Numba.
+
+A *formula* takes an array namespace ``xp`` as its first argument. Given a ``Backend`` it runs on arrays, on any
+device. Given the module ``_scalar``, inside a *kernel*, the same source is compiled for one number at a time.
+"""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import overload, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off.
+_REORDER = {"reassoc", "contract"}
+
+
+def formula(function: Function) -> Function:
+    """Let kernels call this function. From Python it stays what it is."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
+
+
+def compiled_as(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give an array formula a twin, which kernels call in its place."""
+
+    def register(function: Function) -> Function:
+        overload(function, strict=False, jit_options={"error_model": "numpy"})(lambda *_: compiled)
+        return function
+
+    return register
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk."""
+    return jit(function)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose float64 sums may be reordered."""
+    return jit(function, fastmath=_REORDER)
+
+
+def jit(function: Function, *signature: Any, source: str | None = None, **options: Any) -> Function:
+    """Compile ``function``. ``source`` names a further module that its code comes from."""
+    # Numba's cache watches the kernel's own file only, so a corrected formula elsewhere would go unnoticed.
+    # The cache's file name comes from the qualified name, so stamp that with every source behind the kernel.
+    modules = _modules_behind({function.__module__, source or function.__module__})
+    stamp = hashlib.sha256(b"".join(_digest(name) for name in sorted(modules))).hexdigest()
+    function.__qualname__ += "_" + stamp[:12]
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(*signature, cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable
+        return cast(Function, numba.njit(*signature, **options)(function))
+
+
+def _modules_behind(names: set[str]) -> set[str]:
+    found = set(names)
+    for name in names:
+        for value in list(vars(sys.modules[name]).values()):
+            if isinstance(value, ModuleType):
+                found.add(value.__name__)
+            elif callable(value) and not isinstance(value, type):
+                found.add(getattr(value, "__module__", None) or name)
+    found = {name for name in found if name in names or name.startswith("confseq.")}
+    return names if found == names else _modules_behind(found)
+
+
+@cache
+def _digest(module: str) -> bytes:
+    return hashlib.sha256(Path(str(sys.modules[module].__file__)).read_bytes()).digest()

@@ -1,0 +1,138 @@
+"""What every core object shares: streams, a backend, input shapes, and all-or-nothing updates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from confseq import _checks, _storage
+from confseq._backend import Array, Backend, backend_named, backend_of
+from confseq._engine import DeviceStreams, HostStreams, Recipe, streams_on
+
+_Self = TypeVar("_Self", bound="Sequential")
+
+# One such number, for one stream on NumPy, skips the array machinery.
+PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
+
+
+class Sequential(_storage.Savable):
+    """The base of the supermartingales and the confidence sequences."""
+
+    def __init__(self, alpha: float, shape: Any, backend: str | None, threads: int) -> None:
+        self._alpha = _checks.probability("alpha", alpha)
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self._shape = tuple(_checks.whole("shape", size) for size in sizes)
+        self._threads = _checks.whole("threads", threads)
+        self._xp = backend_named(backend)
+        self._follows_arrays = backend is None
+        self._n = 0
+        self._settings: dict[str, Any] = {"alpha": self._alpha, "shape": self._shape}
+
+    def _start(self, recipe: Recipe, initial: dict[str, float]) -> None:
+        records = np.zeros(math.prod(self._shape), recipe.layout)
+        fields = _storage.fields_of(records, "")
+        for name, value in initial.items():
+            fields["." + name][...] = value
+        self._streams = streams_on(self._xp, recipe, records, self._threads)
+
+    @property
+    def alpha(self) -> float:
+        """The error probability, for each stream on its own."""
+        return self._alpha
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array of streams; ``()`` for one."""
+        return self._shape
+
+    @property
+    def n(self) -> int:
+        """The number of steps so far."""
+        return self._n
+
+    def _read(self, name: str) -> Array:
+        return self._shaped(self._streams.read(name))
+
+    def _shaped(self, values: Array) -> Array:
+        return values.item() if self._xp.is_numpy and not self._shape else self._xp.reshape(values, self._shape)
+
+    def _step_one(self, a: float, b: float, c: float) -> None:
+        assert isinstance(self._streams, HostStreams)
+        self._streams.step_one(a, b, c)
+        self._n += 1
+        self._follows_arrays = False
+
+    def _takes_plain(self, value: Any) -> bool:
+        return type(value) in PLAIN_NUMBERS and not self._shape and self._xp.is_numpy
+
+    def _data(self, name: str, values: Any, *axes: str) -> tuple[Backend, Array]:
+        """Convert a call's data, whose leading ``axes`` come before those of the streams."""
+        xp = backend_of(values) if self._follows_arrays else self._xp
+        array = xp.floats(name, values)
+        if axes == ("steps",) and tuple(array.shape) == (0,):
+            array = xp.reshape(array, (0, *self._shape))
+        if array.ndim != len(axes) + len(self._shape) or tuple(array.shape[len(axes) :]) != self._shape:
+            wanted = f"({', '.join([*axes, *map(str, self._shape)])})" if axes or self._shape else "one number"
+            raise ValueError(
+                f"{name} has shape {tuple(array.shape)}, but this call takes {wanted}. Use update for one step, "
+                "extend for many (time on axis 0), and shape= on the object for many streams."
+            )
+        if "batch" in axes and array.shape[axes.index("batch")] == 0:
+            raise ValueError(f"{name} has shape {tuple(array.shape)}; pass at least one value in a batch.")
+        return xp, array
+
+    def _beside(self, xp: Backend, name: str, values: Any, steps: int | None) -> Array:
+        """Convert an argument that goes with the data: one for all, one a stream, one a step, or both."""
+        array = xp.floats(name, values)
+        given, full = tuple(array.shape), self._shape if steps is None else (steps, *self._shape)
+        fits = len(given) <= len(full) and all(g in (1, f) for g, f in zip(given[::-1], full[::-1], strict=False))
+        if self._shape and given == (steps,) and steps != 1:
+            if not fits:
+                return xp.reshape(array, (steps, *[1] * len(self._shape)))
+            raise ValueError(
+                f"{name} has shape {given}, which could be one a step or one a stream; pass {name}[:, None] "
+                f"for the first, or {name}[None, :] for the second."
+            )
+        if not fits:
+            raise ValueError(f"{name} has shape {given}; pass one number, or an array of shape {full}.")
+        return array
+
+    def _trial(self, xp: Backend) -> HostStreams | DeviceStreams:
+        """A copy of the state on ``xp``. Work is done on it, so a refused or interrupted call changes nothing."""
+        if xp is self._xp:
+            return self._streams.copy()
+        return streams_on(xp, self._streams.recipe, self._streams.to_records(), self._threads)
+
+    def _run(self, xp: Backend, streams: HostStreams | DeviceStreams, inputs: Sequence[Array]) -> list[Array]:
+        """Step ``streams`` through three arrays, of which the first has the shape (steps, *shape)."""
+        full = tuple(inputs[0].shape)
+        flat = (full[0], math.prod(self._shape))
+        parts = (xp.full((), part) if isinstance(part, float) else part for part in inputs)
+        outputs = streams.run([xp.reshape(xp.broadcast_to(part, full), flat) for part in parts])
+        return [xp.reshape(output, full) for output in outputs]
+
+    def _commit(self, xp: Backend, streams: HostStreams | DeviceStreams, steps: int) -> Array:
+        """Adopt a trial, and return the step numbers that it covered."""
+        if steps:
+            self._xp, self._streams, self._n, self._follows_arrays = xp, streams, self._n + steps, False
+        return np.arange(self._n - steps + 1, self._n + 1)
+
+    def _describe(self, *names: str) -> str:
+        settings = [f"{k}={v!r}" for k, v in self._settings.items() if v is not None and v != ()]
+        values = [] if self._shape else [f"{name}={float(getattr(self, name)):.6g}" for name in names]
+        return f"<{type(self).__name__}({', '.join(settings)}): {', '.join([f'n={self._n}', *values])}>"
+
+    def _export(self) -> tuple[dict[str, Any], _storage.Arrays]:
+        return dict(self._settings), {"n": np.array(self._n)} | _storage.fields_of(self._streams.to_records(), "state")
+
+    @classmethod
+    def _import(cls: type[_Self], settings: dict[str, Any], arrays: _storage.Arrays, **supplied: Any) -> _Self:
+        if unknown := set(supplied) - {"backend", "threads"}:
+            raise TypeError(f"{min(unknown)}= cannot be supplied; only backend= and threads= can.")
+        restored = cls(**settings, **supplied)
+        records, n = restored._streams.to_records(), np.array(0)
+        _storage.fill({"n": n} | _storage.fields_of(records, "state"), arrays)
+        restored._streams = streams_on(restored._xp, restored._streams.recipe, records, restored._threads)
+        restored._n = int(n)
+        return restored

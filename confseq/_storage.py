@@ -1,0 +1,150 @@
+"""Checkpoints: a zip of named arrays with a JSON header. The format is set out in docs/checkpoints.md."""
+
+import importlib
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+FORMAT = "confseq"
+VERSION = 1
+
+# A file can name these classes and no others. The adapters are imported only when a file asks for one.
+_HOMES = {
+    "confseq": ("SubGaussian", "EmpiricalBernstein", "MeanCS", "BettingCS", "DifferenceCS"),
+    "confseq.adapters": ("DistanceCertificate", "SuboptimalityCertificate", "RegionCertificate"),
+}
+
+Arrays: TypeAlias = dict[str, Any]
+Header: TypeAlias = dict[str, Any]
+FilePath: TypeAlias = str | os.PathLike[str]
+_Self = TypeVar("_Self", bound="Savable")
+
+
+class Savable:
+    """An object that can be taken apart into JSON settings and host arrays, and put together again."""
+
+    def _export(self) -> tuple[dict[str, Any], Arrays]:
+        raise NotImplementedError
+
+    @classmethod
+    def _import(cls: type[_Self], settings: dict[str, Any], arrays: Arrays, **supplied: Any) -> _Self:
+        raise NotImplementedError
+
+
+def save(obj: Savable, path: FilePath) -> None:
+    """Write any core object or certificate to ``path``, atomically and without pickle.
+
+    >>> import confseq
+    >>> cs = confseq.MeanCS(alpha=0.05, bounds=(0, 1))
+    >>> cs.update(1)
+    >>> confseq.save(cs, "metric.npz")
+    >>> confseq.load("metric.npz").n
+    1
+    """
+    write(path, *take_apart(obj))
+
+
+def load(path: FilePath, **supplied: Any) -> Any:
+    """Read what `save` wrote. The object goes on exactly as the saved one would have.
+
+    Args:
+        path: The file.
+        **supplied: What a file does not hold: ``backend=`` and ``threads=`` for a core object, and
+            ``project=`` for a certificate that was built with a function of your own.
+    """
+    return put_together(*read(path), source=str(path), **supplied)
+
+
+def take_apart(obj: Savable) -> tuple[Header, Arrays]:
+    name = type(obj).__name__
+    if not isinstance(obj, Savable) or _class_named(name) is not type(obj):
+        known = ", ".join(name for names in _HOMES.values() for name in names)
+        raise TypeError(f"obj is a {name}, which has no checkpoint format; pass one of {known}.")
+    settings, arrays = obj._export()
+    return {"format": FORMAT, "version": VERSION, "class": name, "settings": settings}, arrays
+
+
+def put_together(header: Header, arrays: Arrays, *, source: str, **supplied: Any) -> Any:
+    check_version(header, source)
+    cls = _class_named(header.get("class"))
+    if cls is None:
+        raise ValueError(f"{source} holds a {header.get('class')!r}, which is not one of confseq's classes.")
+    try:
+        return cls._import(dict(header["settings"]), arrays, **supplied)
+    except (KeyError, TypeError, ValueError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{source} cannot be restored as a {cls.__name__}: {reason}") from error
+
+
+def check_version(header: Any, source: str) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT or type(header.get("version")) is not int:
+        raise ValueError(f"{source} is not a confseq checkpoint; pass one that confseq wrote.")
+    if header["version"] > VERSION:
+        raise ValueError(
+            f"{source} has format version {header['version']}, newer than this release's {VERSION}; "
+            "upgrade confseq-sgd to open it."
+        )
+
+
+def write(path: FilePath, header: Header, arrays: Arrays) -> None:
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path is {str(path)!r}, but its folder does not exist; create it first.")
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: FilePath) -> tuple[Header, Arrays]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum does not match")
+                arrays = {
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    for name in archive.namelist()
+                }
+            header = json.loads(arrays.pop("header").tobytes())
+        except Exception as error:  # damage surfaces as a dozen kinds of error, from zip, zlib, npy and JSON
+            raise ValueError(
+                f"{path} is damaged or is not a confseq checkpoint ({error}); restore it from a copy."
+            ) from error
+    check_version(header, str(path))
+    return header, arrays
+
+
+def fields_of(records: Any, prefix: str) -> Arrays:
+    """Views of a structured array's leaves, by dotted name."""
+    if records.dtype.names is None:
+        return {prefix: records}
+    parts = (fields_of(records[name], f"{prefix}.{name}") for name in records.dtype.names)
+    return {name: view for part in parts for name, view in part.items()}
+
+
+def fill(targets: Arrays, arrays: Arrays) -> None:
+    """Copy saved arrays into a fresh object's, which say what shapes to expect."""
+    for name, target in targets.items():
+        array = arrays[name]
+        if array.shape != target.shape or array.dtype.kind != target.dtype.kind or np.isnan(array).any():
+            raise ValueError(f"its array {name!r} is damaged; restore the file from a copy.")
+        target[...] = array
+
+
+def _class_named(name: Any) -> type[Savable] | None:
+    for module, names in _HOMES.items():
+        if name in names:
+            cls: type[Savable] = getattr(importlib.import_module(module), name)
+            return cls
+    return None

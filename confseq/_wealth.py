@@ -1,0 +1,85 @@
+"""The wealth from betting that a mean in [0, 1] exceeds m, bounded below from a fixed amount of state.
+
+The wealth is the mixture, over the ladder's bets u, of the product of ``1 - u + u y / m``. Each of 16 bins keeps
+the count of its values and their first two moments about its left edge. Two atoms with those moments, one of
+them on that edge, have no more wealth than the values had (docs/mixtures.md).
+"""
+
+import math
+from typing import Any
+
+from confseq._backend import Array
+from confseq._compile import compiled_as, formula
+from confseq._engine import layout
+from confseq._logsum import log_sum
+from confseq._mixture import LOG_RATIO, log_weight, rung_bet
+
+_BINS = 16
+_SMALLEST_MEAN = 1e-100
+
+#: ``floor`` is the largest mean that the wealth has ruled out.
+BETTOR = layout("floor", count=("f8", _BINS), first=("f8", _BINS), second=("f8", _BINS))
+
+
+def _deposit_compiled(xp: Any, bettor: Any, y: float) -> None:
+    index = min(int(y * _BINS), _BINS - 1)
+    offset = y - index / _BINS
+    bettor.count[index] += 1.0
+    bettor.first[index] += offset
+    bettor.second[index] += offset * offset
+
+
+@compiled_as(_deposit_compiled)
+def deposit(xp: Any, bettor: Any, y: Array) -> None:
+    index = xp.minimum(xp.floor(y * _BINS), _BINS - 1.0)
+    offset, chosen = y - index / _BINS, xp.where(xp.arange(_BINS)[:, None] == index, 1.0, 0.0)
+    bettor.count = bettor.count + chosen
+    bettor.first = bettor.first + chosen * offset
+    bettor.second = bettor.second + chosen * (offset * offset)
+
+
+def _bin_compiled(bettor: Any, index: int) -> tuple[float, float, float]:
+    return bettor.count[index], bettor.first[index], bettor.second[index]
+
+
+@compiled_as(_bin_compiled)
+def _bin(bettor: Any, index: int) -> tuple[Array, Array, Array]:
+    return bettor.count[index, :], bettor.first[index, :], bettor.second[index, :]
+
+
+@formula
+def _term(xp: Any, k: Array, arguments: Any) -> tuple[Array, Array, Array]:
+    """One bet's weighted log wealth, and minus its derivative in log m."""
+    bettor, mean = arguments
+    bet = rung_bet(xp, k, 1.0)
+    value, slope = log_weight(xp, k), 0.0 * bet
+    for index in range(_BINS):
+        count, first, second = _bin(bettor, index)
+        if xp.perhaps(count > 0.0):
+            offset = xp.where(second > 1e-290, second / xp.maximum(first, 1e-290), 0.0)
+            inner = xp.where(offset > 0.0, xp.minimum(first / xp.maximum(offset, 1e-290), count), 0.0)
+            at_edge, inside = bet * (index / _BINS) / mean, bet * (index / _BINS + offset) / mean
+            value = value + (count - inner) * xp.log1p(at_edge - bet) + inner * xp.log1p(inside - bet)
+            slope = slope + (count - inner) * at_edge / (1.0 - bet + at_edge) + inner * inside / (1.0 - bet + inside)
+    return value, slope, 0.0
+
+
+@formula
+def log_wealth(xp: Any, bettor: Any, mean: Array, steps: float) -> tuple[Array, Array]:
+    """The log wealth against ``mean`` and minus its derivative in log m. Bets too small to win are left out."""
+    rungs = int(math.log(steps) / (2.0 * LOG_RATIO)) + 5
+    value, slope, _ = log_sum(xp, _term, 0.0, rungs, (bettor, xp.maximum(mean, _SMALLEST_MEAN)))
+    return value, slope
+
+
+@formula
+def raise_floor(xp: Any, bettor: Any, level: Array, steps: float, wanted: Array) -> None:
+    """Rule out every mean against which the wealth has reached exp(level)."""
+    # The log wealth is convex and falling in log m, so Newton's steps from the left never overshoot.
+    for _ in range(50):
+        value, slope = log_wealth(xp, bettor, bettor.floor, steps)
+        wanted = wanted & (value > level + 1e-6)
+        if not xp.anywhere(wanted):
+            break
+        stride = xp.minimum((value - level) / xp.maximum(slope, 1e-290), 300.0)
+        bettor.floor = xp.where(wanted, xp.maximum(bettor.floor, _SMALLEST_MEAN) * xp.exp(stride), bettor.floor)

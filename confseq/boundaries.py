@@ -1,0 +1,180 @@
+"""Time-uniform boundaries, as pure functions.
+
+Each gives ``u(v)`` such that, with probability at least ``1 - alpha``, a centred sum stays below ``u(V_t)`` at
+all times at once. They differ in what they assume of the sum and of its intrinsic time ``V_t``. The positional
+arguments broadcast, and arrays stay on their device. Every option must be chosen before the data are seen.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from confseq import _checks, _stitching
+from confseq._backend import Array, Backend, backend_of
+from confseq._exponents import curvature
+
+__all__ = [
+    "gamma_exponential_mixture",
+    "normal_mixture",
+    "polynomial_stitching",
+    "stitched_bernstein",
+    "stitched_subgaussian",
+]
+
+
+def stitched_subgaussian(v: Array, *, alpha: float, gamma: float = -1, unit: float = 1) -> Array:
+    """The paper's Lemma 2.1, with its factor ``2**((gamma + 3) / 2)``.
+
+    >>> round(stitched_subgaussian(100, alpha=0.05), 2)
+    53.94
+
+    Args:
+        v: V_t, the sum of predictable v_s with ``E[exp(l X_s) | past] <= exp(2**gamma l**2 v_s)`` for l > 0.
+        alpha: The error probability.
+        gamma: With the default, v_s is the usual sub-Gaussian variance proxy.
+        unit: The floor: a smaller v counts as ``unit**2``. The paper's is 1.
+    """
+    xp, (v,) = _arrays(v=v)
+    gamma, unit = _checks.number("gamma", gamma), _checks.positive("unit", unit)
+    return _result(xp, _stitching.subgaussian_boundary(xp, v, _level(alpha), gamma, unit))
+
+
+def stitched_bernstein(v: Array, c: Array, *, alpha: float, unit: float = 1) -> Array:
+    """The paper's Theorem 3.3: empirical Bernstein, for a predictable range that may grow for ever.
+
+    >>> round(stitched_bernstein(100, 2, alpha=0.05), 2)
+    96.47
+
+    Args:
+        v: W_t, the sum of the squared increments H_s.
+        c: C_t, the largest predictable bound on ``|H_s|`` so far.
+        alpha: The error probability.
+        unit: The floor: v counts as at least ``unit**2``, and c as at least ``unit``. The paper's is 1.
+    """
+    xp, (v, c) = _arrays(v=v, c=c)
+    return _result(xp, _stitching.bernstein_boundary(xp, v, c, _level(alpha), _checks.positive("unit", unit)))
+
+
+def normal_mixture(v: Array, *, alpha: float, v_opt: float, two_sided: bool = False) -> Array:
+    """The normal mixture of Howard et al. (2021), for a sub-Gaussian sum.
+
+    >>> round(normal_mixture(100, alpha=0.05, v_opt=100), 2)
+    27.66
+
+    Args:
+        v: The sum of the sub-Gaussian variance proxies.
+        alpha: The error probability.
+        v_opt: The v near which the boundary is tightest.
+        two_sided: Bound the sum's absolute value.
+    """
+    xp, (v,) = _arrays(v=v)
+    level, rho = _level(alpha), _precision(alpha, v_opt, two_sided)
+    root, growth = xp.sqrt(v + rho), xp.log(v + rho) - math.log(rho)
+    both_sides = xp.sqrt(2 * level + growth)
+    if two_sided:
+        return _result(xp, root * both_sides)
+    ndtr = xp.special().ndtr
+    height = _solve(xp, lambda z: xp.log(2 * ndtr(z)) + (z * z - growth) / 2 - level, both_sides)
+    return _result(xp, root * height)
+
+
+def gamma_exponential_mixture(v: Array, c: Array, *, alpha: float, v_opt: float) -> Array:
+    """The gamma-exponential mixture of Howard et al. (2021), for a sub-exponential sum of fixed scale.
+
+    >>> round(gamma_exponential_mixture(100, 2, alpha=0.05, v_opt=100), 2)
+    33.02
+
+    Args:
+        v: The intrinsic time; for example the sum of squared increments that are at least ``-c``.
+        c: The scale. It may not change with time. At 0 this is the one-sided normal mixture.
+        alpha: The error probability.
+        v_opt: The v near which the boundary is tightest.
+    """
+    xp, (v, c) = _arrays(v=v, c=c)
+    level, rho = _level(alpha), _precision(alpha, v_opt, False)
+    root, growth = xp.sqrt(v + rho), xp.log(v + rho) - math.log(rho)
+    target = level + growth / 2 + _log_gamma_integral(xp, 0 * c, c / math.sqrt(rho))
+    start = 1 + c / root
+    return _result(xp, root * _solve(xp, lambda z: _log_gamma_integral(xp, z, c / root) - target, start))
+
+
+def polynomial_stitching(
+    v: Array, c: Array, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2
+) -> Array:
+    """Polynomial stitching of Howard et al. (2021), for a sub-gamma sum. It grows as ``sqrt(v log log v)``.
+
+    >>> round(polynomial_stitching(100, 3, alpha=0.05, v_min=10), 2)
+    64.49
+
+    Args:
+        v: The intrinsic time.
+        c: The scale. It may not change with time; 0 is the sub-Gaussian case.
+        alpha: The error probability.
+        v_min: The floor: a smaller v counts as this.
+        s: Epoch k gets a share of alpha in proportion to ``k**-s``; above 1.
+        eta: The ratio from one epoch to the next; above 1.
+    """
+    from scipy.special import zeta
+
+    xp, (v, c) = _arrays(v=v, c=c)
+    for name, value in (("s", s), ("eta", eta)):
+        if _checks.number(name, value) <= 1:
+            raise ValueError(f"{name} is {value}; pass a number above 1.")
+    v = xp.maximum(v, _checks.positive("v_min", v_min))
+    epoch = 1 + (xp.log(v) - math.log(v_min)) / math.log(eta)
+    level = _level(alpha) + math.log(zeta(s)) + s * xp.log(epoch)
+    linear = (math.sqrt(eta) + 1) / 2 * c * level
+    return _result(xp, xp.hypot((eta**0.25 + eta**-0.25) * xp.sqrt(v * level / 2), linear) + linear)
+
+
+def _arrays(**arguments: Any) -> tuple[Backend, list[Array]]:
+    xp = backend_of(*arguments.values())
+    arrays = [xp.floats(name, value) for name, value in arguments.items()]
+    for name, array in zip(arguments, arrays, strict=True):
+        _checks.nonnegative(xp, name, array, sys.float_info.max)
+    return xp, list(xp.broadcast_arrays(*arrays))
+
+
+def _result(xp: Backend, values: Array) -> Array:
+    return float(values) if xp.is_numpy and values.ndim == 0 else values
+
+
+def _level(alpha: float) -> float:
+    return -math.log(_checks.probability("alpha", alpha))
+
+
+def _precision(alpha: float, v_opt: float, two_sided: bool) -> float:
+    """The mixing distribution's rho. Any positive value is valid; the floor serves alpha near 1/2 and above."""
+    level = max(-math.log(alpha if two_sided else 2 * alpha), 0.01)
+    return _checks.positive("v_opt", v_opt) / (2 * level + math.log1p(2 * level))
+
+
+def _log_gamma_integral(xp: Backend, z: Array, c: Array) -> Array:
+    """The logarithm of the integral of ``exp(l z - psi(l, c)) / (1 - l c) / sqrt(2 pi)`` over 0 < l < 1/c.
+
+    With a = 1/c**2 it is an incomplete gamma function. The huge terms of that form are cancelled by hand.
+    """
+    special = xp.special()
+    exponent = z * z * curvature(xp, -z * c)
+    a = xp.maximum(c, 1e-4) ** -2
+    stirling = xp.where(
+        c < 0.05,
+        c * c / 12 - xp.minimum(c, 1.0) ** 6 / 360,
+        special.gammaln(a) - (a - 0.5) * xp.log(a) + a - math.log(2 * math.pi) / 2,
+    )
+    # For a above 1e8, a + z sqrt(a) loses z; the first term of Temme's expansion is then good to 1/a.
+    normal = special.ndtr(xp.sqrt(2 * exponent)) + c * xp.exp(-exponent) / (3 * math.sqrt(2 * math.pi))
+    return exponent + stirling + xp.log(xp.where(c < 1e-4, normal, special.gammainc(a, a + z * xp.sqrt(a))))
+
+
+def _solve(xp: Backend, excess: Callable[[Array], Array], high: Array) -> Array:
+    """Bisect an increasing function that is negative at 0, and return the upper end, which is the safe one."""
+    while xp.anywhere(short := excess(high) < 0):
+        high = xp.where(short, 4 * high, high)
+    low = 0 * high
+    for _ in range(52):
+        middle = (low + high) / 2
+        past = excess(middle) >= 0
+        low, high = xp.where(past, low, middle), xp.where(past, middle, high)
+    return high
