@@ -1,0 +1,63 @@
+"""Saves a solver's run as it goes, and takes it up again."""
+
+import json
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from confseq import _storage
+from confseq.adapters._problem import Problem, Stepper
+from confseq.adapters._region import RegionCertificate
+from confseq.adapters._run import Run
+
+_KIND = "certified_sgd run"
+_LEAST_SECONDS = 1.0
+
+
+class Checkpoint:
+    """``settings`` is all that the run depends on. A file that was written with others is refused."""
+
+    def __init__(self, path: _storage.FilePath, settings: dict[str, Any], rng: np.random.Generator) -> None:
+        self.path, self.settings, self.rng = path, _as_json(settings), rng
+        self.first_state, self.next_time = _as_json(rng.bit_generator.state), 0.0
+
+    def resume(self, run: Run, problem: Problem) -> tuple[Run, Stepper]:
+        """The saved run if there is one, and otherwise the given one; with its stepper."""
+        if not os.path.exists(self.path):
+            return run, run.stepper_for(problem, self.rng)
+        header, arrays = _storage.read(self.path)
+        if header.get("class") != _KIND:
+            raise ValueError(f"checkpoint {self.path} holds a {header.get('class')}, not a run; name another file.")
+        for name, value in self.settings.items():
+            if (saved := header["settings"].get(name)) != value:
+                raise ValueError(
+                    f"checkpoint {self.path} is from a run whose {name} is {saved}, not {value}. "
+                    "Repeat that run's arguments, or name another file."
+                )
+        supplied = {"project": run.certificate._project} if isinstance(run.certificate, RegionCertificate) else {}
+        certificate = _storage.put_together(header["certificate"], arrays, source=str(self.path), **supplied)
+        run = Run(certificate, problem._xp.put(arrays["run.x"]), run.measure, run.tol, run.batch_size)
+        run.history = [(int(n), int(used), bound) for n, used, bound in arrays["run.history"].tolist()]
+        # A single pass drew its order first, so the generator is wound back to draw the same one.
+        self.first_state = self.rng.bit_generator.state = header["first_random_state"]
+        stepper = run.stepper_for(problem, self.rng)
+        stepper.skip(certificate.n_gradients)
+        self.rng.bit_generator.state = header["random_state"]
+        return run, stepper
+
+    def save(self, run: Run, problem: Problem, *, only_if_due: bool = False) -> None:
+        if only_if_due and time.monotonic() < self.next_time:
+            return
+        started = time.monotonic()
+        certificate, arrays = _storage.take_apart(run.certificate)
+        header = {"format": _storage.FORMAT, "version": _storage.VERSION, "class": _KIND, "settings": self.settings}
+        header |= {"first_random_state": self.first_state, "random_state": _as_json(self.rng.bit_generator.state)}
+        arrays |= {"run.x": problem._xp.to_host(run.x), "run.history": np.array(run.history, float).reshape(-1, 3)}
+        _storage.write(self.path, header | {"certificate": certificate}, arrays)
+        self.next_time = started + max(_LEAST_SECONDS, 50 * (time.monotonic() - started))
+
+
+def _as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=lambda array: array.tolist()))

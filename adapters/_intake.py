@@ -1,0 +1,73 @@
+"""Turns the points and gradients of a user's call into checked ``Steps``."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from confseq import _checks
+from confseq._backend import NUMPY, Array, Backend
+from confseq._errors import AssumptionError
+from confseq.adapters._noise import BoundedGradients, Noise
+from confseq.adapters._steps import Steps, means_and_longest, rounding_of, squared_norms
+from confseq.adapters._summary import BatchSummary
+
+
+def checked_points(xp: Backend, name: str, values: Any, dimension: int, *, many: bool) -> Array:
+    """The points as a (T, d) array. A ``dimension`` of 0 is not yet known."""
+    points = xp.floats(name, values)
+    if points.ndim != 1 + many or points.shape[-1] == 0 or dimension not in (0, points.shape[-1]):
+        wanted = f"({'steps, ' if many else ''}{dimension or 'd'}{'' if many else ','})"
+        raise ValueError(f"{name} has shape {tuple(points.shape)}; pass an array of shape {wanted}.")
+    _checks.finite(xp, name, points)
+    return points if many else points[None, :]
+
+
+def steps_from_gradients(xp: Backend, points: Array, values: Any, noise: Noise, *, many: bool) -> Steps:
+    given = xp.floats("gradients", values)
+    gradients = given if many else given[None, ...]
+    gradients = gradients[:, None, :] if gradients.ndim == 2 else gradients
+    if gradients.ndim != 3 or tuple(gradients.shape)[::2] != tuple(points.shape) or gradients.shape[1] == 0:
+        lead, dimension = f"{points.shape[0]}, " if many else "", points.shape[1]
+        raise ValueError(
+            f"gradients has shape {tuple(given.shape)}; pass ({lead}b, {dimension}) for batches of b >= 1, "
+            f"or ({lead}{dimension}) for single gradients."
+        )
+    means, longest = means_and_longest(xp, gradients)
+    limit = noise.G * (1 + rounding_of(values)) if isinstance(noise, BoundedGradients) else _checks.HUGE
+    if not bool(xp.all(longest <= limit * limit)):
+        _checks.finite(xp, "gradients", given)
+        _within_limit(xp, "gradients", xp.sqrt(squared_norms(xp, given)), limit)
+    return Steps(xp, points, gradients.shape[1], means, gradients)
+
+
+def steps_from_summaries(xp: Backend, points: Array, summaries: Sequence[BatchSummary], noise: Noise) -> Steps:
+    sizes, shapes = {each.size for each in summaries}, {tuple(each.mean.shape) for each in summaries}
+    if len(summaries) != points.shape[0] or len(sizes) != 1 or shapes != {(points.shape[1],)}:
+        raise ValueError(
+            f"gradients holds {len(summaries)} summaries of sizes {sizes} with means of shapes {shapes}; "
+            f"pass {points.shape[0]} of one size, with means of shape {(points.shape[1],)}."
+        )
+    steps = Steps(xp, points, sizes.pop(), xp.stack([xp.floats("mean", each.mean) for each in summaries]))
+    if not isinstance(noise, BoundedGradients):
+        return steps
+    if any(each.second_moment is None for each in summaries):
+        raise ValueError("A summary's second_moment is None; BoundedGradients needs it, as a matrix or a number.")
+    if all(each.second_moment.ndim for each in summaries):
+        steps.moments = xp.stack([xp.floats("second_moment", each.second_moment) for each in summaries])
+    else:
+        steps.tops = np.array([float(each._top()) for each in summaries])
+    # Without the largest norm, the top eigenvalue shows how long some gradient was at least.
+    norms = [math.sqrt(each._top()) if each.largest_norm is None else each.largest_norm for each in summaries]
+    _within_limit(NUMPY, "gradients", np.array(norms), noise.G * (1 + 1e-12))
+    return steps
+
+
+def _within_limit(xp: Backend, name: str, norms: Array, limit: float) -> None:
+    if failure := _checks.first_failure(xp, name, norms <= limit):
+        label, index = failure
+        raise AssumptionError(
+            f"{label} has norm {float(norms[index]):.10g}, past G = {limit:.6g}. Start again with a G that bounds "
+            "every gradient that could occur. Do not clip them: that biases them and voids the certificate."
+        )

@@ -1,0 +1,168 @@
+"""Ready problems: L2-regularised linear models."""
+
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from confseq import _checks
+from confseq._backend import NUMPY, Array, backend_named, backend_of
+from confseq._errors import AssumptionError
+from confseq.adapters._feasible import Ball, Box
+from confseq.adapters._intake import checked_points
+from confseq.adapters._linear_stepper import LinearModel, LinearStepper, draw_rows
+from confseq.adapters._losses import CLASSIFICATION, LOSSES, SQUARED, loss_value, steepest
+from confseq.adapters._noise import BoundedGradients
+from confseq.adapters._problem import Problem, Stepper
+from confseq.adapters._rows import Rows
+
+
+class LinearProblem(Problem):
+    """Minimise ``mean of loss(z . x, y) + mu |x|**2 / 2``. G, the ball and R_0 are worked out from the data.
+
+    >>> problem = LinearProblem([[3.0, 4.0], [0.0, 1.0]], [1, -1], mu=0.5, fit_intercept=False)
+    >>> problem.project, round(problem.noise.G, 6), problem.r0
+    (Ball(radius=2.0, centre=0.0), 6.0, 16.0)
+
+    Args:
+        X: The rows z: an array, or a SciPy sparse matrix.
+        y: The targets. For ``"hinge"`` and ``"logistic"``, -1 or +1.
+        mu: The weight of the penalty, which is the strong-convexity constant.
+        loss: ``"hinge"``, ``"logistic"``, ``"squared"`` (half the squared error), or ``"huber"`` (the same up to
+            an error of ``delta``, and linear from there).
+        fit_intercept: Append a 1 to each row. The intercept is x's last entry, and is penalised like the rest.
+        sample_weight: Weights for the mean. Rows are drawn in proportion to them, so they do not raise G.
+        sampling: ``"replacement"`` certifies the objective on these rows. ``"single_pass"`` uses each row at most
+            once, and certifies it on the population that they were independently drawn from.
+        row_norm: A bound on the norm of every row of the population. By default, the largest in X.
+        target_bound: The same for ``|y|``; only the squared loss needs one.
+        delta: Where the Huber loss turns linear.
+        project: A `Ball` or a finite `Box` to keep x in. By default, a ball that is sure to hold the optimum.
+        backend: ``"numpy"`` or ``"cupy"``. By default, that of X.
+    """
+
+    def __init__(
+        self,
+        X: Array,
+        y: Array,
+        *,
+        mu: float,
+        loss: str = "hinge",
+        fit_intercept: bool = True,
+        sample_weight: Array = None,
+        sampling: str = "replacement",
+        row_norm: float | None = None,
+        target_bound: float | None = None,
+        delta: float = 1.0,
+        project: Ball | Box | None = None,
+        backend: str | None = None,
+    ) -> None:
+        xp = backend_of(X) if backend is None else backend_named(backend)
+        rows = X if isinstance(X, Rows) else Rows(xp, X, bool(fit_intercept))
+        xp, code = rows.xp, LOSSES.index(_checks.one_of("loss", loss, LOSSES))
+        single_pass = _checks.one_of("sampling", sampling, ("replacement", "single_pass")) == "single_pass"
+        mu, delta = _checks.positive("mu", mu), _checks.positive("delta", delta)
+        self._model = model = LinearModel(rows, _targets(rows, y, loss), code, mu, delta, single_pass)
+        model.weights = None if sample_weight is None else checked_weights(sample_weight, rows.count)
+
+        longest = math.hypot(_declared_bound("row_norm", row_norm, "X", xp.sqrt(rows.squares)), rows.intercept)
+        largest = _declared_bound("target_bound", target_bound, "y", xp.abs(model.targets))
+        at_zero = self._loss_at_zero(longest, largest)
+        if project is None:
+            # mu |x*|^2 / 2 <= f(x*) <= f(0), as in Section 5.1. G grows with the ball under the squared loss,
+            # so there the sharper bound of ridge regression is used.
+            project = Ball(max(math.sqrt(at_zero / mu * (0.5 if code == SQUARED else 2)), 1e-50))
+        reach, diameter = _extent(project, rows.dimension)
+        slope = min(steepest(code, delta), math.inf if loss in CLASSIFICATION else longest * reach + largest)
+        if single_pass and code != SQUARED:
+            slope = steepest(code, delta)  # the targets' range is no part of these losses' assumptions
+        noise = BoundedGradients((mu * reach + longest * slope) * (1 + 1e-12))
+        start = project(np.zeros(rows.dimension))
+        # From the origin, f(0) - f* >= mu |x*|^2 / 2 adds to the inequality above.
+        radius = diameter if start.any() else min(math.sqrt(at_zero / mu), reach)
+        self._declare(xp.put(start), mu, noise, radius, project, None)
+        self.r0, model.project = diameter**2, project
+
+    def _loss_at_zero(self, longest_row: float, largest_target: float) -> float:
+        """f(0). For a population, a number known beforehand that is at least ``mu |x*|^2`` as f(0) is."""
+        model, xp = self._model, self._model.rows.xp
+        if LOSSES[model.loss] in CLASSIFICATION:
+            return float(loss_value(NUMPY, model.loss, 0.0, 1.0, model.delta))
+        if not model.single_pass:
+            return self._mean(loss_value(xp, model.loss, 0.0, model.targets, model.delta))
+        return largest_target**2 / 2 if model.loss == SQUARED else (model.delta * longest_row) ** 2 / model.mu
+
+    def _mean(self, losses: Array) -> float:
+        xp, weights = self._model.rows.xp, self._model.weights
+        return float(xp.mean(losses) if weights is None else xp.sum(losses * xp.put(weights / weights.sum())))
+
+    def objective(self, x: Array) -> float:
+        """The objective at x, on these rows."""
+        model, xp = self._model, self._xp
+        x = checked_points(xp, "x", x, model.rows.dimension, many=False)[0, :]
+        losses = loss_value(xp, model.loss, model.rows.predict(x), model.targets, model.delta)
+        return self._mean(losses) + self.mu / 2 * float(xp.sum(x * x))
+
+    def gradients(self, x: Array, rng: np.random.Generator, batch_size: int) -> Array:
+        """The gradients at x of rows drawn with replacement, one a row: for a loop of your own."""
+        model = self._model
+        x = checked_points(self._xp, "x", x, model.rows.dimension, many=False)[0, :]
+        return model.gradients(x, draw_rows(model, rng, _checks.whole("batch_size", batch_size)))
+
+    def _stepper(self, rng: np.random.Generator, wide: bool) -> Stepper:
+        return LinearStepper(self, rng, self._model, wide)
+
+    def _fingerprint(self) -> dict[str, Any]:
+        model = self._model
+        columns = [self._xp.to_host(model.targets), *([] if model.weights is None else [model.weights])]
+        data = model.rows.checksum() + [zlib.crc32(np.ascontiguousarray(column).data) for column in columns]
+        return super()._fingerprint() | {"data": data, "loss": [model.loss, model.delta], "sampling": model.single_pass}
+
+
+def checked_weights(values: Any, count: int) -> Any:
+    weights = NUMPY.floats("sample_weight", backend_of(values).to_host(values))
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; pass one weight for each of the {count} rows.")
+    _checks.nonnegative(NUMPY, "sample_weight", weights)
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; give some row a positive weight.")
+    return weights
+
+
+def _targets(rows: Rows, y: Any, loss: str) -> Array:
+    xp = rows.xp
+    targets = xp.floats("y", y)
+    if tuple(targets.shape) != (rows.count,):
+        raise ValueError(f"y has shape {tuple(targets.shape)}; pass one target for each of the {rows.count} rows.")
+    if loss in CLASSIFICATION:
+        _checks.require(xp, "y", targets, xp.abs(targets) == 1, f"the {loss} loss takes the labels -1 and +1")
+    else:
+        _checks.finite(xp, "y", targets)
+    return targets
+
+
+def _declared_bound(name: str, declared: float | None, data: str, sizes: Array) -> float:
+    xp = backend_of(sizes)
+    largest = xp.largest(sizes)
+    if declared is None:
+        return largest
+    if largest > _checks.positive(name, declared) * (1 + 2e-7):  # rows scaled in float32 round past their norm
+        raise AssumptionError(
+            f"{data}[{int(xp.argmax(sizes))}] has size {largest:.8g}, past {name} = {declared}. "
+            f"Scale the data, or start again with a {name} that holds for every row."
+        )
+    return declared * (1 + 2e-7)
+
+
+def _extent(project: Any, dimension: int) -> tuple[float, float]:
+    """The largest norm in a feasible set, and the set's diameter."""
+    if not isinstance(project, Ball | Box):
+        raise TypeError(f"project is {project!r}; pass a Ball or a Box, or use Problem for a set of your own.")
+    project(np.zeros(dimension))  # refuses a set of another dimension
+    ends = [np.broadcast_to(vector, dimension) for vector in project._vectors.values()]
+    if isinstance(project, Ball):
+        return float(np.linalg.norm(ends[0])) + project.radius, 2 * project.radius
+    if not np.isfinite(ends).all():
+        raise ValueError(f"project is {project!r}; give it finite ends, or the gradients have no bound.")
+    return float(np.linalg.norm(np.abs(ends).max(axis=0))), float(np.linalg.norm(ends[1] - ends[0]))

@@ -1,0 +1,130 @@
+"""The compiled SGD loops of a linear model. A row's gradient is ``mu x + slope z``.
+
+Both take (the rows' arrays, targets, intercept, loss, mu, delta), the feasible set, x (moved in place),
+(row numbers, step sizes), and the outputs (points, mean gradients, gradients, top eigenvalues).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from confseq import _scalar
+from confseq._backend import HostArray
+from confseq._compile import summing_kernel
+from confseq.adapters._intrinsics import prefetch
+from confseq.adapters._losses import loss_slope
+from confseq.adapters._spectrum import top_by_squaring
+
+_ROWS_AHEAD = 8  # random rows miss the cache, so they are asked for early
+
+
+@summing_kernel
+def _move(x: HostArray, mean: HostArray, step_size: float, feasible: Any) -> None:
+    vectors, radius = feasible
+    if radius == math.inf:
+        for j in range(len(x)):
+            x[j] = min(max(x[j] - step_size * mean[j], vectors[0, j]), vectors[1, j])
+        return
+    centre, square = vectors[0], 0.0
+    for j in range(len(x)):
+        x[j] -= step_size * mean[j]
+        square += (x[j] - centre[j]) ** 2
+    if square > radius * radius:
+        shrink = radius / math.sqrt(square)
+        for j in range(len(x)):
+            x[j] = centre[j] + (x[j] - centre[j]) * shrink
+
+
+@summing_kernel
+def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
+    ((matrix,), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
+    points, means, gradients, _ = outputs
+    size, columns, coming = indices.shape[1], matrix.shape[1], indices.reshape(-1)
+    for t in range(len(step_sizes)):
+        mean = means[t]
+        for j in range(len(x)):
+            points[t, j], mean[j] = x[j], 0.0
+        for i in range(size):
+            ahead = coming[min(t * size + i + _ROWS_AHEAD, len(coming) - 1)]
+            prefetch(targets, ahead)
+            for j in range(0, min(columns, 128) + 7, 8):
+                prefetch(matrix, ahead * columns + j)
+            row, gradient = matrix[indices[t, i]], gradients[t, i]
+            prediction = x[-1] if intercept else 0.0
+            for j in range(columns):
+                prediction += row[j] * x[j]
+            slope = loss_slope(_scalar, loss, prediction, targets[indices[t, i]], delta)
+            for j in range(columns):
+                gradient[j] = mu * x[j] + slope * row[j]
+                mean[j] += gradient[j]
+            if intercept:
+                gradient[-1] = mu * x[-1] + slope
+                mean[-1] += gradient[-1]
+        for j in range(len(x)):
+            mean[j] *= 1.0 / size
+        _move(x, mean, step_sizes[t], feasible)
+
+
+@summing_kernel
+def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
+    ((values, columns, starts), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
+    points, means, gradients, tops = outputs
+    size = indices.shape[1]
+    slopes, predictions = np.empty(size), np.empty(size)
+    for t in range(len(step_sizes)):
+        mean = means[t]
+        for j in range(len(x)):
+            points[t, j], mean[j] = x[j], mu * x[j]
+        for i in range(size):
+            row = indices[t, i]
+            predictions[i] = x[-1] if intercept else 0.0
+            for k in range(starts[row], starts[row + 1]):
+                predictions[i] += values[k] * x[columns[k]]
+            slopes[i] = loss_slope(_scalar, loss, predictions[i], targets[row], delta)
+            _add_row(mean, slopes[i] / size, data, row)
+            if len(gradients):
+                for j in range(len(x)):
+                    gradients[t, i, j] = mu * x[j]
+                _add_row(gradients[t, i], slopes[i], data, row)
+        if len(tops):
+            tops[t] = _sparse_top(data, x, indices[t], slopes, predictions)
+        _move(x, mean, step_sizes[t], feasible)
+
+
+@summing_kernel
+def _add_row(target: HostArray, scale: float, data: Any, row: int) -> None:
+    (values, columns, starts), intercept = data[0], data[2]
+    for k in range(starts[row], starts[row + 1]):
+        target[columns[k]] += scale * values[k]
+    if intercept:
+        target[-1] += scale
+
+
+@summing_kernel
+def _sparse_top(data: Any, x: HostArray, rows: Any, slopes: HostArray, predictions: HostArray) -> float:
+    """Bound the top eigenvalue of the batch's second moment through its b x b Gram matrix."""
+    (values, columns, starts), intercept, mu, size = data[0], data[2], data[4], len(rows)
+    # Each column's entries form a chain, so that two rows meet only in the columns that they share.
+    entries = 0
+    for row in rows:
+        entries += starts[row + 1] - starts[row]
+    newest, previous, owner = np.full(len(x), -1), np.empty(entries, np.int64), np.empty(entries, np.int64)
+    held, gram, entry, own = np.empty(entries), np.zeros((size, size)), 0, 0.0
+    for i in range(size):
+        for k in range(starts[rows[i]], starts[rows[i] + 1]):
+            previous[entry], owner[entry], held[entry] = newest[columns[k]], i, values[k]
+            newest[columns[k]] = other = entry
+            entry += 1
+            while other >= 0:
+                gram[i, owner[other]] += values[k] * held[other]
+                other = previous[other]
+    for j in range(len(x)):
+        own += (mu * x[j]) ** 2
+    for i in range(size):
+        for k in range(i + 1):
+            crossed = mu * (slopes[i] * predictions[i] + slopes[k] * predictions[k])
+            gram[i, k] = gram[k, i] = own + crossed + slopes[i] * slopes[k] * (gram[i, k] + intercept)
+    for i in range(size):  # covers what the three parts above lose when they cancel
+        gram[i, i] += 1e-12 * size * own
+    return float(top_by_squaring(gram, np.empty((size, size))) / size)

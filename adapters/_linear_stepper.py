@@ -1,0 +1,114 @@
+"""The SGD steps of a linear model, a block at a time: by a kernel on NumPy, as array code on a device."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from confseq._backend import Array, HostArray
+from confseq.adapters._feasible import Ball
+from confseq.adapters._linear_kernels import dense_steps, sparse_steps
+from confseq.adapters._losses import loss_slope
+from confseq.adapters._problem import Problem, Stepper
+from confseq.adapters._rows import Rows
+from confseq.adapters._steps import Steps, frozen
+
+_NUMBERS_IN_CACHE = 2**16  # a block's gradients are still in the processor's cache when the certificate reads them
+
+
+@dataclass
+class LinearModel:
+    """The data and the loss."""
+
+    rows: Rows
+    targets: Array
+    loss: int
+    mu: float
+    delta: float
+    single_pass: bool
+    weights: HostArray | None = None
+    weight_bound: float | None = None  # for a stream, whose later weights are not known yet
+    project: Any = None
+
+    @cached_property
+    def cumulative_weights(self) -> HostArray:
+        assert self.weights is not None
+        totals = np.cumsum(self.weights)
+        return np.asarray(totals / totals[-1])
+
+    def gradients(self, x: Array, indices: Any) -> Array:
+        xp, rows = self.rows.xp, self.rows.take(indices)
+        slopes = loss_slope(xp, self.loss, rows @ x, xp.take(self.targets, xp.put(indices), axis=0), self.delta)
+        return self.mu * x + slopes[:, None] * rows
+
+
+def draw_rows(model: LinearModel, rng: np.random.Generator, count: int) -> Any:
+    """Row numbers drawn with replacement. They come from the host, so every backend draws the same."""
+    if model.weights is None:
+        return rng.integers(model.rows.count, size=count)
+    return np.searchsorted(model.cumulative_weights, rng.random(count), side="right")
+
+
+class LinearStepper(Stepper):
+    def __init__(self, problem: Problem, rng: np.random.Generator, model: LinearModel, wide: bool) -> None:
+        super().__init__(problem, rng)
+        self.model, self.wide, self.order = model, wide, np.arange(0)
+        if model.single_pass:
+            # A random order undoes any sorting. Keeping a row by chance turns its weight into a frequency.
+            self.order = rng.permutation(model.rows.count)
+            if model.weights is not None:
+                chances = model.weights[self.order] / (model.weight_bound or model.weights.max())
+                self.order = self.order[rng.random(len(self.order)) < chances]
+            self.rows_left = len(self.order)
+
+    def skip(self, rows: int) -> None:
+        self.rows_left -= rows
+
+    def _keeps_gradients(self, size: int) -> bool:
+        """Sparse gradients are spelled out only when a d x d matrix is wanted, or is the smaller Gram matrix."""
+        return not (self.model.rows.sparse and self.wide and size < self.model.rows.dimension)
+
+    def block_length(self, size: int) -> int:
+        dimension = self.model.rows.dimension
+        per_step = (size + 2) * dimension if self._keeps_gradients(size) else 2 * dimension + size * size
+        return max(_NUMBERS_IN_CACHE // per_step, 1)
+
+    def advance(self, x: Array, step_sizes: HostArray, size: int) -> tuple[Steps, Array]:
+        model, count, xp = self.model, len(step_sizes), self.model.rows.xp
+        if model.single_pass:
+            indices = self.order[len(self.order) - int(self.rows_left) :][: count * size]
+            self.skip(count * size)
+        else:
+            indices = draw_rows(model, self.rng, count * size)
+        indices = indices.reshape(count, size)
+        if not xp.is_numpy:
+            return self._advance_on_device(x, step_sizes, indices)
+        x, dimension, keep = x.copy(), len(x), self._keeps_gradients(size)
+        points, means = np.empty((2, count, dimension))
+        gradients, tops = np.empty((count if keep else 0, size, dimension)), np.empty(0 if keep else count)
+        kernel = sparse_steps if model.rows.sparse else dense_steps
+        kernel(self._data, self._feasible_set, x, (frozen(indices), frozen(step_sizes)), (points, means, gradients, tops))
+        return Steps(xp, points, size, means, gradients if keep else None, tops=None if keep else tops, exact=False), x
+
+    @cached_property
+    def _data(self) -> tuple[Any, ...]:
+        model = self.model
+        return model.rows.arrays, frozen(model.targets), model.rows.intercept, model.loss, model.mu, model.delta
+
+    @cached_property
+    def _feasible_set(self) -> tuple[HostArray, float]:
+        """A ball's centre and its radius; or a box's two ends and an infinite radius."""
+        project, dimension = self.model.project, self.model.rows.dimension
+        vectors = np.array([np.broadcast_to(vector, dimension) for vector in project._vectors.values()], order="C")
+        return vectors, project.radius if isinstance(project, Ball) else math.inf
+
+    def _advance_on_device(self, x: Array, step_sizes: HostArray, indices: Any) -> tuple[Steps, Array]:
+        xp, points, means, batches = self.model.rows.xp, [], [], []
+        for step_size, chosen in zip(step_sizes.tolist(), indices, strict=True):
+            points.append(x)
+            batches.append(self.model.gradients(x, chosen))
+            means.append(xp.mean(batches[-1], axis=0))
+            x = self.model.project(x - step_size * means[-1])
+        return Steps(xp, xp.stack(points), indices.shape[1], xp.stack(means), xp.stack(batches)), x

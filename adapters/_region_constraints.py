@@ -1,0 +1,86 @@
+"""A refresh that minimises over the feasible set, where the optimum may lie on the boundary."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from confseq._backend import HostArray
+from confseq.adapters._region_ledger import ANCHOR, LINEAR, OFFSET, PENDING, Ledger, fold_pending, open_windows
+from confseq.adapters._region_solve import GAMMAS, ROUNDING, conclude, curvature_of, minimise, worth_solving
+
+_MOST_ITERATIONS = 40
+_HostProjection = Callable[[HostArray], HostArray]
+
+
+def refresh_within(ledger: Ledger, project: _HostProjection) -> None:
+    """The twin of ``refresh`` for a feasible set. ``project`` is Python, so this cannot be compiled."""
+    arrays = tuple(ledger)
+    fold_pending(arrays)
+    try:
+        for index in range(PENDING):
+            if worth_solving(arrays, index):
+                minima, least, minimiser, spectrum = minimise(arrays, index)
+                if minima[-1] > -math.inf:
+                    _Window(ledger, index, spectrum, project).tighten(minima, least, minimiser)
+                conclude(arrays, index, minima, least, minimiser)
+    finally:  # even if the user's projection fails, the pending steps must not be folded in twice
+        open_windows(arrays)
+
+
+class _Window:
+    """One window's quadratics, in coordinates about its anchor."""
+
+    def __init__(self, ledger: Ledger, index: int, spectrum: tuple[HostArray, HostArray], project: _HostProjection):
+        self.mu, self.project = float(ledger.book["mu"][0]), project
+        self.level, self.weight, self.constant, self.spread, _ = ledger.slots[index].item()
+        self.anchor, self.linear, self.offset = (ledger.vectors[index, row] for row in (ANCHOR, LINEAR, OFFSET))
+        self.matrix, (self.values, self.rows) = ledger.matrices[index], spectrum
+
+    def tighten(self, minima: HostArray, least: HostArray, minimiser: HostArray) -> None:
+        """Raise the minima, and move the ball's centre, wherever the constraint helps."""
+        best = int(np.argmin((self.level - minima[:-1]) / (1 - np.array(GAMMAS[:-1]))))
+        if self._feasible(minimiser) and (minima[best] == -math.inf or self._feasible(self._minimiser(best))):
+            return
+        start = self._nearest(minimiser)
+        for g in np.flatnonzero(minima > -math.inf)[::-1]:
+            lower, centre, start = self._lower_model(int(g), float(least[g]), start)
+            if lower > minima[g]:
+                minima[g] = lower
+                if g == len(GAMMAS) - 1:
+                    minimiser[:] = centre
+
+    def _nearest(self, y: HostArray) -> HostArray:
+        return self.project(self.anchor + y) - self.anchor
+
+    def _feasible(self, y: HostArray) -> bool:
+        return bool((self.project(self.anchor + y) == self.anchor + y).all())
+
+    def _minimiser(self, g: int) -> HostArray:
+        m = curvature_of(self.mu, GAMMAS[g])
+        slope = self.linear - 2 * m * self.offset
+        return _times(self.rows.T, _times(self.rows, slope) / (2 * (self.values - m * self.weight)))
+
+    def _lower_model(self, g: int, least: float, u: HostArray) -> tuple[float, HostArray, HostArray]:
+        """Return l and v with ``q_m(x) >= l + least |x - v|^2`` on the feasible set, and the last u.
+
+        Projected gradient steps improve u. A poor u costs tightness, never validity.
+        """
+        m = curvature_of(self.mu, GAMMAS[g])
+        slope, largest = self.linear - 2 * m * self.offset, m * self.weight - self.values[0]
+        for _ in range(_MOST_ITERATIONS):
+            bent = m * self.weight * u - _times(self.matrix, u)
+            gradient = slope + 2 * bent
+            v = self._nearest(u - gradient / (2 * least))
+            drop = gradient @ (v - u) + least * ((v - u) @ (v - u))
+            terms = np.array([self.constant, m * self.spread, slope @ u, u @ bent, drop])
+            if -drop < 1e-3 * self.level:
+                break
+            u = self._nearest(u - gradient / (least + largest))
+        # The projection rounds in the user's coordinates, which may be far from the origin.
+        misplaced = 1e-15 * np.linalg.norm(gradient) * (np.linalg.norm(self.anchor) + np.linalg.norm(v))
+        return float(terms.sum() - ROUNDING * np.abs(terms).sum() - misplaced), v, u
+
+
+def _times(matrix: HostArray, vector: HostArray) -> HostArray:
+    return matrix[0, 0] * vector if len(matrix) == 1 else matrix @ vector

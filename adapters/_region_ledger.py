@@ -1,0 +1,181 @@
+"""The region certificate's state, its bets, and the sums that a step adds to. See docs/region.md.
+
+Each slot holds the quadratic ``q_m`` of a stretch of steps, expanded about the stretch's first point, its anchor.
+With y = x - anchor and u_s = x_s - anchor,
+
+    q_m = constant + linear . y - y' matrix y + m (weight |y|^2 - 2 offset . y + spread)
+
+Steps add to the pending slot alone. A refresh folds that into the windows, and solves them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from confseq import _scalar
+from confseq._backend import HostArray
+from confseq._compile import formula, kernel, summing_kernel
+from confseq._engine import layout
+from confseq._exponents import psi
+from confseq._stitching import index_cost
+
+ROLLING = 3  # slots 0 to 2 hold the newest windows
+AIMED, PENDING = 3, 4
+ANCHOR, LINEAR, OFFSET = range(3)
+CENTRE, POINT, LATEST, DIRECTION = range(4)
+
+BOOK = layout(
+    *("mu", "G", "sigma2"),  # G is 0 for sub-Gaussian noise
+    *("level", "aimed_level"),  # log(1/alpha) for the rolling windows together, and for the aimed one
+    *("steps", "gradients", "weight", "bound", "radius", "least_radius", "refuted"),
+    *("noise", "noise_mass"),  # the estimate of the top eigenvalue, and the discounted sum of psi b behind it
+    *("windows", "first_opening", "next_opening", "aimed_opening", "next_refresh"),
+    "k0", "k1", "k2", "k3", "k4", "k5",
+)
+SLOT = layout("level", "weight", "constant", "spread", "mass")  # level is 0 in an unused slot; mass sums psi b
+
+
+class Ledger(NamedTuple):
+    """All of the state. In the wide and sub-Gaussian forms each matrix is 1 x 1, and stands for a multiple of I."""
+
+    book: Any  # one BOOK
+    slots: Any  # five SLOTs
+    vectors: HostArray  # (5, 3, d): each slot's ANCHOR, LINEAR and OFFSET
+    matrices: HostArray  # (6, m, m): each slot's, then the discounted one behind the noise estimate
+    marks: HostArray  # (4, d): the ball's CENTRE, the certified POINT, the LATEST x, and the noisiest DIRECTION
+
+
+def empty_ledger(book: Any, dimension: int, wide: bool) -> Ledger:
+    side = 1 if wide else dimension
+    return Ledger(
+        book, np.zeros(5, SLOT), np.zeros((5, 3, dimension)), np.zeros((6, side, side)), np.zeros((4, dimension))
+    )
+
+
+@summing_kernel
+def dot(a: HostArray, b: HostArray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@summing_kernel
+def distance(a: HostArray, b: HostArray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += (a[j] - b[j]) ** 2
+    return math.sqrt(total)
+
+
+@summing_kernel
+def add_scaled(target: HostArray, scale: float, source: HostArray) -> None:
+    for j in range(len(target)):
+        target[j] += scale * source[j]
+
+
+@kernel
+def times(matrix: HostArray, vector: HostArray) -> HostArray:
+    product = np.zeros(len(vector))
+    if len(matrix) == 1:
+        add_scaled(product, matrix[0, 0], vector)
+    else:
+        for j in range(len(vector)):
+            product[j] = dot(matrix[j], vector)
+    return product
+
+
+@formula
+def place_bet(s: Any, pending: Any, from_centre: float, size: float) -> tuple[float, float]:
+    """Count one step, and return its theta and psi. They depend on its point, but not on its gradients."""
+    if s.G:
+        limit = s.G * (1.0 + 1e-6) * (from_centre + s.radius)  # float32 gradients may round past G
+        bet = min(1.0 / (s.noise / (s.k0 * s.mu) + limit * s.k1), 0.8 / limit)
+    else:
+        limit, bet = 0.0, 0.9 * s.mu / s.sigma2
+    price = psi(_scalar, bet, limit)
+    s.steps, s.gradients, s.weight = s.steps + 1.0, s.gradients + size, s.weight + bet * size
+    pending.weight, pending.mass = pending.weight + bet * size, pending.mass + price * size
+    return bet, price
+
+
+@formula
+def refresh_is_due(s: Any) -> bool:
+    return bool(s.gradients >= s.next_refresh or s.weight >= min(s.next_opening, s.aimed_opening))
+
+
+@kernel
+def open_windows(ledger: Any) -> None:
+    """Open the windows that are due, for the steps to come, and set the time of the next refresh."""
+    book, slots, _, matrices, _ = ledger
+    s = book[0]
+    if s.weight >= s.next_opening:
+        _clear(ledger, int(s.windows) % ROLLING, s.level + index_cost(_scalar, s.windows))
+        s.windows += 1.0
+        s.next_opening = max(4.0 * s.weight, s.first_opening)
+    if s.weight >= s.aimed_opening:
+        _clear(ledger, AIMED, s.aimed_level)
+        s.aimed_opening = math.inf
+    # A refresh costs about as much as this many gradients do, so large matrices get fewer of them.
+    side = matrices.shape[1]
+    worth = min(5.0 * side * side, 300.0 * side) if side > 1 else 0.0
+    s.next_refresh = s.gradients + max(0.02 * s.gradients, min(0.25 * s.gradients, worth * s.k5))
+    _clear(ledger, PENDING, 0.0)
+
+
+@kernel
+def _clear(ledger: Any, index: int, level: float) -> None:
+    _, slots, vectors, matrices, _ = ledger
+    slot = slots[index]
+    slot.level, slot.weight, slot.constant, slot.spread, slot.mass = level, 0.0, 0.0, 0.0, 0.0
+    vectors[index].fill(0.0)
+    matrices[index].fill(0.0)
+
+
+@kernel
+def fold_pending(ledger: Any) -> None:
+    """Add the pending steps to every live window, and to the estimate of the noise."""
+    book, slots, vectors, matrices, marks = ledger
+    s, new, fresh = book[0], slots[PENDING], vectors[PENDING]
+    for index in range(PENDING):
+        slot, own = slots[index], vectors[index]
+        if slot.level == 0.0:
+            continue
+        if slot.weight == 0.0:
+            add_scaled(own[ANCHOR], 1.0, fresh[ANCHOR])
+        shift = own[ANCHOR].copy()
+        add_scaled(shift, -1.0, fresh[ANCHOR])
+        bent = times(matrices[PENDING], shift)
+        slot.weight += new.weight
+        slot.constant += new.constant + dot(fresh[LINEAR], shift) - dot(shift, bent)
+        slot.spread += new.spread - 2.0 * dot(fresh[OFFSET], shift) + new.weight * dot(shift, shift)
+        for j in range(len(shift)):
+            own[LINEAR, j] += fresh[LINEAR, j] - 2.0 * bent[j]
+            own[OFFSET, j] += fresh[OFFSET, j] - new.weight * shift[j]
+        add_scaled(matrices[index].reshape(-1), 1.0, matrices[PENDING].reshape(-1))
+    recent, added = matrices[-1].reshape(-1), matrices[PENDING].reshape(-1)
+    for j in range(len(recent)):
+        recent[j] = 0.9 * recent[j] + added[j]
+    s.noise_mass = 0.9 * s.noise_mass + new.mass
+    s.noise = _top_estimate(matrices[-1], marks[DIRECTION]) / max(s.noise_mass, 1e-300)
+
+
+@kernel
+def _top_estimate(matrix: HostArray, direction: HostArray) -> float:
+    """Power iteration, resumed from the last refresh. It sets only the bet, so coming from below is harmless."""
+    scale = float(np.trace(matrix))
+    if len(matrix) == 1 or scale == 0.0:
+        return scale
+    # The largest column keeps the start from being orthogonal to all that matters.
+    column = matrix[np.argmax(np.diag(matrix))]
+    add_scaled(direction, math.copysign(0.1, dot(direction, column)) / scale, column)
+    length = 0.0
+    for _ in range(10):
+        image = times(matrix, direction)
+        for j in range(len(image)):
+            image[j] /= scale
+        length = math.sqrt(dot(image, image))
+        for j in range(len(image)):
+            direction[j] = image[j] / length
+    return length * scale

@@ -1,0 +1,155 @@
+"""Adds steps to a ledger's pending slot: compiled for NumPy, and beside it as array code for a device."""
+
+from typing import Any
+
+import numpy as np
+
+from confseq._backend import Array, Backend, HostArray
+from confseq._compile import kernel, summing_kernel
+from confseq.adapters._gram import add_gram
+from confseq.adapters._region_ledger import (
+    ANCHOR,
+    CENTRE,
+    LATEST,
+    LINEAR,
+    OFFSET,
+    PENDING,
+    POINT,
+    Ledger,
+    add_scaled,
+    distance,
+    dot,
+    place_bet,
+    refresh_is_due,
+    times,
+)
+from confseq.adapters._region_solve import refresh
+from confseq.adapters._steps import squared_norms
+
+
+@kernel
+def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tuple[int, bool]:
+    """Add the steps in ``span``, but stop when a refresh is due. Returns the next index, and whether one is.
+
+    ``block`` holds the points, the mean gradients, the gradients and their second moments. One of the last two
+    is empty.
+    """
+    book, slots, vectors, matrices, marks = ledger
+    points, means, gradients, moments = block
+    s, pending, own, (first, end) = book[0], slots[PENDING], vectors[PENDING], span
+    prices, u = np.empty(end - first), np.empty(points.shape[1])
+    if pending.weight == 0.0:
+        add_scaled(own[ANCHOR], 1.0, points[first])
+    t, due = first, False
+    while t < end and not due:
+        bet, price = place_bet(s, pending, distance(points[t], marks[CENTRE]), size)
+        for j in range(len(u)):
+            u[j] = points[t, j] - own[ANCHOR, j]
+        add_scaled(own[OFFSET], bet * size, u)
+        add_scaled(own[LINEAR], bet * size, means[t])
+        pending.spread += bet * size * dot(u, u)
+        pending.constant -= bet * size * dot(means[t], u)
+        if len(gradients):
+            pending.constant -= _add_bends(own[LINEAR], gradients[t], u, price)
+        else:
+            bent = times(moments[t], u)
+            add_scaled(own[LINEAR], 2.0 * price * size, bent)
+            add_scaled(matrices[PENDING].reshape(-1), price * size, moments[t].reshape(-1))
+            pending.constant -= price * size * dot(u, bent)
+        prices[t - first], t, due = price, t + 1, refresh_is_due(s)
+    if len(gradients):
+        add_gram(matrices[PENDING], gradients[first:t], prices)
+    for j in range(len(u)):
+        marks[LATEST, j] = points[t - 1, j]
+    return t, due
+
+
+@summing_kernel
+def _add_bends(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
+    squares = 0.0
+    for i in range(len(batch)):
+        row, along = batch[i], 0.0
+        for j in range(len(u)):
+            along += row[j] * u[j]
+        squares += along * along
+        for j in range(len(u)):
+            linear[j] += 2.0 * price * along * row[j]
+    return price * squares
+
+
+@kernel
+def note_path(ledger: Any, path: Any, first: int, end: int) -> None:
+    """Write the present bound and radius into rows first to end of the path; the point and centre too, if wanted."""
+    (book, _, _, _, marks), (bounds, radii, points, centres) = ledger, path
+    for t in range(first, end):
+        bounds[t], radii[t] = book[0].bound, book[0].radius
+        for j in range(points.shape[1]):
+            points[t, j], centres[t, j] = marks[POINT, j], marks[CENTRE, j]
+
+
+@kernel
+def run_freely(ledger: Any, block: Any, size: int, span: tuple[int, int], path: Any, goal: Any) -> int:
+    """Add and refresh without leaving compiled code, until the bound or the radius meets its ``goal``."""
+    s, (t, end) = ledger[0][0], span
+    while t < end:
+        first, (t, due) = t, add_steps(ledger, block, size, (t, end))
+        note_path(ledger, path, first, t)
+        if due:
+            refresh(ledger)
+            note_path(ledger, path, t - 1, t)
+            if s.refuted or s.bound <= goal[0] or s.radius <= goal[1]:
+                break
+    return t
+
+
+@kernel
+def _place_bets(ledger: Any, from_centre: HostArray, size: int) -> tuple[HostArray, bool]:
+    s, pending, bets = ledger[0][0], ledger[1][PENDING], np.empty((len(from_centre), 2))
+    for t in range(len(from_centre)):
+        bets[t, 0], bets[t, 1] = place_bet(s, pending, from_centre[t], size)
+        if refresh_is_due(s):
+            return bets[: t + 1], True
+    return bets, False
+
+
+class DevicePending:
+    """The pending slot's sums, kept on a device. The host sees one number a step, and the sums at a refresh."""
+
+    def __init__(self, xp: Backend, ledger: Ledger) -> None:
+        self.xp, slot = xp, ledger.slots[PENDING]
+        self.centre, self.latest = xp.put(ledger.marks[CENTRE]), xp.put(ledger.marks[LATEST])
+        self.anchor, self.linear, self.offset = (xp.put(vector) for vector in ledger.vectors[PENDING])
+        self.matrix = xp.put(ledger.matrices[PENDING])
+        self.constant, self.spread = xp.full((), slot["constant"]), xp.full((), slot["spread"])
+
+    def copy_into(self, ledger: Ledger) -> None:
+        host = self.xp.to_host
+        ledger.vectors[PENDING] = host(self.xp.stack([self.anchor, self.linear, self.offset]))
+        ledger.matrices[PENDING], ledger.marks[LATEST] = host(self.matrix), host(self.latest)
+        ledger.slots["constant"][PENDING], ledger.slots["spread"][PENDING] = float(self.constant), float(self.spread)
+
+    def add_steps(self, ledger: Ledger, block: tuple[Array, ...], size: int, span: tuple[int, int]) -> tuple[int, bool]:
+        """The twin of ``add_steps``."""
+        xp, (points, means, gradients, moments), (first, end) = self.xp, block, span
+        if ledger.slots["weight"][PENDING] == 0:
+            self.anchor = points[first, :] + 0.0
+        from_centre = xp.to_host(xp.sqrt(squared_norms(xp, points[first:end, :] - self.centre)))
+        bets, due = _place_bets(tuple(ledger), np.array(from_centre), size)
+        some, per_step = slice(first, first + len(bets)), xp.put(bets * size)
+        weights, prices, u = per_step[:, 0], per_step[:, 1], points[some, :] - self.anchor
+        if gradients is not None:
+            batches = gradients[some, ...]
+            bent = (xp.matrix_transpose(batches) @ (batches @ u[:, :, None]))[:, :, 0] / size
+            rows = xp.reshape(batches * xp.sqrt(prices / size)[:, None, None], (-1, u.shape[1]))
+            self.matrix = self.matrix + rows.T @ rows
+        else:
+            each = moments[some, ...]
+            bent = each[:, 0, :] * u if each.shape[1] == 1 else (each @ u[:, :, None])[:, :, 0]
+            self.matrix = self.matrix + xp.sum(prices[:, None, None] * each, axis=0)
+        pull, bend = weights[:, None] * means[some, :], prices[:, None] * bent
+        self.linear = self.linear + xp.sum(pull + 2.0 * bend, axis=0)
+        self.offset = self.offset + weights @ u
+        self.spread = self.spread + xp.sum(weights * squared_norms(xp, u))
+        self.constant = self.constant - xp.sum((pull + bend) * u)
+        self.latest = points[some.stop - 1, :] + 0.0
+        return some.stop, due

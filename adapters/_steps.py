@@ -1,0 +1,86 @@
+"""A block of consecutive steps, as certificates consume it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from confseq._backend import Array, Backend, HostArray
+from confseq._compile import summing_kernel
+from confseq.adapters._spectrum import smaller_grams, top_eigenvalues, tops_by_squaring
+
+
+@dataclass
+class Steps:
+    """T steps in dimension d with one batch size. Arrays are on the device unless their type says otherwise."""
+
+    xp: Backend
+    points: Array  # (T, d)
+    size: int
+    means: Array  # (T, d)
+    gradients: Array = None  # (T, size, d); when it is None, moments or tops stand in
+    moments: Array = None  # (T, d, d), the means of g g^T
+    tops: HostArray | None = None  # at least the top eigenvalues of those
+    exact: bool = True  # False allows tops that are up to 1% high, and several times cheaper
+
+    def __len__(self) -> int:
+        return int(self.points.shape[0])
+
+    def top_eigenvalues(self) -> HostArray:
+        if self.tops is None:
+            xp, gradients = self.xp, self.gradients
+            if gradients is None:
+                tops = top_eigenvalues(xp, self.moments)
+            elif 1 in gradients.shape[1:]:
+                tops = xp.sum(squared_norms(xp, gradients), axis=1) / self.size
+            elif xp.is_numpy and not self.exact:
+                tops = tops_by_squaring(frozen(gradients))
+            else:
+                tops = top_eigenvalues(xp, smaller_grams(xp, gradients))
+            self.tops = xp.to_host(tops)
+        assert self.tops is not None
+        return self.tops
+
+
+def frozen(array: Any) -> Any:
+    """A C-ordered, read-only view, so that a kernel is compiled for one type of argument only."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def squared_norms(xp: Backend, vectors: Array) -> Array:
+    return np.einsum("...i,...i->...", vectors, vectors) if xp.is_numpy else xp.sum(vectors * vectors, axis=-1)
+
+
+def rounding_of(array: Any) -> float:
+    """How far, in proportion, the rounding of an array's dtype can move a norm."""
+    name = str(getattr(array, "dtype", "")) if not isinstance(array, np.ndarray) else array.dtype.char
+    for endings, epsilon in ((("bfloat16",), 2**-7), (("float16", "e"), 2**-10), (("float32", "f"), 2**-23)):
+        if name.endswith(endings):
+            return 2.0 * epsilon
+    return 16 * 2.0**-52  # the sum that gives the norm rounds too
+
+
+def means_and_longest(xp: Backend, gradients: Array) -> tuple[Array, Array]:
+    """Each batch's mean and its largest squared norm, which is not finite if an entry is not."""
+    if xp.is_numpy:
+        return _means_and_longest_compiled(frozen(gradients))
+    return xp.mean(gradients, axis=1), xp.max(squared_norms(xp, gradients), axis=1)
+
+
+@summing_kernel
+def _means_and_longest_compiled(gradients: HostArray) -> tuple[HostArray, HostArray]:
+    steps, size, dimension = gradients.shape
+    means, longest = np.zeros((steps, dimension)), np.zeros(steps)
+    for t in range(steps):
+        mean = means[t]
+        for i in range(size):
+            row, square = gradients[t, i], 0.0
+            for j in range(dimension):
+                mean[j] += row[j]
+                square += row[j] * row[j]
+            longest[t] = np.maximum(longest[t], square)
+        for j in range(dimension):
+            mean[j] /= size
+    return means, longest

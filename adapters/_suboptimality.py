@@ -1,0 +1,92 @@
+"""The paper's certificate for the suboptimality of the weighted average."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from confseq import _storage
+from confseq._backend import Array, HostArray
+from confseq.adapters._paper import PaperCertificate
+from confseq.adapters._steps import Steps
+
+
+class SuboptimalityCertificate(PaperCertificate):
+    """Bounds ``f(point) - f*``, for the weighted average of projected SGD's iterates, at all times at once.
+
+    >>> from confseq.adapters import BoundedGradients
+    >>> cert, x = SuboptimalityCertificate(mu=1, noise=BoundedGradients(2), radius=1), 0.5
+    >>> for t in range(1, 1001):
+    ...     gradient, step = x + (-1) ** t, 2 / (t + 1)
+    ...     cert.update([x], [gradient], step)
+    ...     x -= step * gradient
+    >>> float(cert.point[0]) ** 2 / 2 < cert.bound < 1
+    True
+
+    These are the paper's Theorem 2.8 (`SubGaussianNoise`), and Theorem 3.8 and Corollary 4.4 (`BoundedGradients`).
+    You must move by ``x_{t+1} = project(x_t - eta_t * mean gradient)``, with no momentum, and keep one batch size.
+    From step t0 on, the step size must be ``2 / (mu (t + 1))``.
+
+    Args:
+        mu: The strong-convexity constant.
+        noise: What is known about the gradients.
+        alpha: The error probability.
+        r0: R_0, a bound on the squared distance at step t0.
+        radius: A bound on ``|x_1 - x*|``, from which R_0 is worked out. With `BoundedGradients` both may be left
+            out, and R_0 is then ``(G / mu)**2``.
+        t0: The first step with a bound; at least 4.
+        unit: The floor of the stitched boundaries. The paper's is 1.
+        backend: ``"numpy"`` or ``"cupy"``. By default, that of the first point.
+    """
+
+    _with_gap = True
+    _average: Array = None
+    _averaged = 0.0  # the weight of the points seen, which falls behind S_t in a replay
+
+    @property
+    def point(self) -> Array:
+        """The average of x_t0 ... x_t with weights t0 ... t. It is None before t0, and after a `replay`."""
+        return self._average + 0.0 if self._averaged == self._book["weight"][0] > 0 else None
+
+    def _allowed(self, step_sizes: HostArray, first: int) -> tuple[Any, str]:
+        twos = np.arange(first + 1.0, first + 1 + len(step_sizes)) * self._mu * step_sizes
+        cure = "it must be 2/(mu (t + 1)); for other steps use RegionCertificate"
+        return np.abs(twos - 2) <= 3e-7, cure  # float32's rounding
+
+    def _take(
+        self, steps: Steps, step_size: Any, *, stop_at: float = -1.0, measure: str = "", detail: bool = False
+    ) -> dict[str, Array]:
+        xp, before, whole = steps.xp, self.n, self._averaged == self._book["weight"][0]
+        moved = xp is not self._xp
+        columns = super()._take(steps, step_size, stop_at=stop_at)
+        if self.n == before:
+            return columns
+        if moved and self._average is not None:
+            self._average = xp.put(self._average)
+        if not whole:
+            return columns
+        weights = np.arange(before + 1.0, self.n + 1)
+        weights[weights < self._t0] = 0.0
+        totals, points = self._averaged + np.cumsum(weights), steps.points[: len(weights), :]
+        # Offsets from a nearby point keep their digits when the optimum is far from the origin.
+        origin = self._average if self._averaged else points[-1, :]
+        if detail:
+            shifts = xp.cumulative_sum(xp.put(weights)[:, None] * (points - origin), axis=0)
+            columns["point"] = origin + shifts / xp.put(np.where(totals > 0, totals, math.nan))[:, None]
+        if totals[-1]:
+            self._average = origin + xp.put(weights / totals[-1]) @ (points - origin)
+            self._averaged = float(self._book["weight"][0])
+        return columns
+
+    def _export(self) -> tuple[dict[str, Any], _storage.Arrays]:
+        settings, arrays = super()._export()
+        average = np.zeros(self._dimension) if self._average is None else self._xp.to_host(self._average + 0.0)
+        return settings, arrays | {"average": average, "averaged": np.array(self._averaged)}
+
+    @classmethod
+    def _import(cls, settings: dict[str, Any], arrays: _storage.Arrays, **supplied: Any) -> "SuboptimalityCertificate":
+        restored = super()._import(settings, arrays, **supplied)
+        average, averaged = np.zeros(restored._dimension), np.zeros(())
+        _storage.fill({"average": average, "averaged": averaged}, arrays)
+        restored._average, restored._averaged = restored._xp.put(average) if averaged else None, float(averaged)
+        return restored

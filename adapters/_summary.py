@@ -1,0 +1,109 @@
+"""All that a certificate needs from a batch of gradients."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from confseq import _checks
+from confseq._backend import NUMPY, Array, backend_of
+from confseq.adapters._spectrum import smaller_grams, top_eigenvalues
+from confseq.adapters._steps import means_and_longest, rounding_of, squared_norms
+
+
+def is_sparse(array: Any) -> bool:
+    return hasattr(array, "tocsr")
+
+
+@dataclass(frozen=True, eq=False)
+class BatchSummary:
+    """A batch of gradients in brief. Certificates take it in place of the gradients, and summaries add up.
+
+    >>> joined = BatchSummary.from_gradients([[1.0, 0.0]]) + BatchSummary.from_gradients([[0.0, 1.0]])
+    >>> joined.size, joined.mean
+    (2, array([0.5, 0.5]))
+
+    Attributes:
+        size: b, the number of gradients.
+        mean: Their mean, of shape (d,).
+        second_moment: The mean of ``g g^T``, of shape (d, d); or one number that is at least its largest
+            eigenvalue. Only `BoundedGradients` needs it.
+        largest_norm: The largest norm among them, to be checked against G.
+    """
+
+    _: KW_ONLY
+    size: int
+    mean: Array
+    second_moment: Array = None
+    largest_norm: float | None = None
+
+    def __post_init__(self) -> None:
+        xp, settle = backend_of(self.mean), object.__setattr__
+        slack = 1e-9 + 8 * max(rounding_of(self.mean), rounding_of(self.second_moment))
+        settle(self, "size", _checks.whole("size", self.size))
+        settle(self, "mean", xp.floats("mean", self.mean))
+        if self.mean.ndim != 1:
+            raise ValueError(f"mean has shape {tuple(self.mean.shape)}; pass a vector.")
+        _checks.finite(xp, "mean", self.mean)
+        if self.largest_norm is not None:
+            settle(self, "largest_norm", _checks.number("largest_norm", self.largest_norm))
+        if self.second_moment is None:
+            return
+        moment, square = xp.floats("second_moment", self.second_moment), squared_norms(xp, self.mean)
+        if tuple(moment.shape) not in ((), 2 * tuple(self.mean.shape)):
+            raise ValueError(f"second_moment has shape {tuple(moment.shape)}; pass a d x d matrix or a number.")
+        _checks.finite(xp, "second_moment", moment)
+        moment = (moment + moment.T) / 2 if moment.ndim else moment
+        settle(self, "second_moment", moment)
+        # A covariance passed by mistake would make the bound too small.
+        along_mean = xp.sum(self.mean * (moment @ self.mean if moment.ndim else moment * self.mean))
+        if not bool(along_mean * (1 + slack) >= square * square - 1e-290) or (not moment.ndim and moment < 0):
+            raise ValueError(
+                f"second_moment is too small for a mean of squared norm {float(square):.6g}; "
+                "pass the mean of g g^T (not centred), or at least its largest eigenvalue."
+            )
+
+    @classmethod
+    def from_gradients(cls, gradients: Array, *, wide: bool = False) -> "BatchSummary":
+        """Summarise a (b, d) array or SciPy sparse matrix. With ``wide``, no d x d matrix is kept."""
+        rounding = rounding_of(gradients)
+        if is_sparse(gradients):
+            xp, rows = NUMPY, gradients.tocsr().astype(np.float64)
+            _checks.finite(xp, "gradients.data", rows.data)
+            size = _checks.whole("The number of gradients", rows.shape[0])
+            mean, longest = np.asarray(rows.sum(axis=0)).ravel() / size, rows.multiply(rows).sum(axis=1).max()
+            moment = (rows @ rows.T if wide and size < rows.shape[1] else rows.T @ rows).toarray() / size
+        else:
+            xp = backend_of(gradients)
+            rows = xp.floats("gradients", gradients)
+            rows = rows[None, :] if rows.ndim == 1 else rows
+            if rows.ndim != 2 or 0 in rows.shape:
+                raise ValueError(f"gradients has shape {tuple(rows.shape)}; pass (d,) or (b, d).")
+            _checks.finite(xp, "gradients", rows)
+            size, (means, squares) = rows.shape[0], means_and_longest(xp, rows[None, ...])
+            mean, longest = means[0, :], squares[0]
+            moment = smaller_grams(xp, rows) if wide else rows.T @ rows / size
+        # The dtype is forgotten from here on, so its rounding comes off the norm now.
+        norm = float(longest) ** 0.5 / (1 + rounding)
+        return cls(size=size, mean=mean, second_moment=top_eigenvalues(xp, moment) if wide else moment, largest_norm=norm)
+
+    def __add__(self, other: "BatchSummary") -> "BatchSummary":
+        """The summary of both batches together. If either holds a number for its second moment, so does this."""
+        if not isinstance(other, BatchSummary):
+            return NotImplemented
+        if self.mean.shape != other.mean.shape:
+            raise ValueError(f"The means have shapes {self.mean.shape} and {other.mean.shape}; they must agree.")
+        size, moment, norm = self.size + other.size, None, None
+        mine, theirs = self.size / size, other.size / size
+        if self.second_moment is not None and other.second_moment is not None:
+            alike = self.second_moment.ndim == other.second_moment.ndim
+            first, second = (part.second_moment if alike else part._top() for part in (self, other))
+            moment = mine * first + theirs * second
+        if self.largest_norm is not None and other.largest_norm is not None:
+            norm = max(self.largest_norm, other.largest_norm)
+        mean = mine * self.mean + theirs * other.mean
+        return BatchSummary(size=size, mean=mean, second_moment=moment, largest_norm=norm)
+
+    def _top(self) -> Array:
+        moment = self.second_moment
+        return top_eigenvalues(backend_of(moment), moment) if moment.ndim else moment

@@ -1,0 +1,88 @@
+"""Bounds that ignore the trajectory, from Section 5.1 of the paper, to set beside a certificate."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from confseq import _checks
+from confseq._backend import NUMPY, Array, HostArray
+from confseq.adapters._distance import DistanceCertificate
+from confseq.adapters._noise import SubGaussianNoise
+from confseq.adapters._paper import PaperCertificate
+from confseq.adapters._suboptimality import SuboptimalityCertificate
+
+__all__ = ["rakhlin_distance", "worst_case_distance", "worst_case_suboptimality"]
+
+_BLOCK = 2**16
+
+
+def worst_case_distance(
+    t: Array, *, mu: float, G: float, alpha: float = 0.01, r0: float | None = None, t0: int = 4, batch_size: int = 1
+) -> Array:
+    """The Hoeffding bound on ``|x_{t+1} - x*|**2`` had every gradient norm been G, for steps ``2/(mu (t+1))``.
+
+    >>> round(worst_case_distance(1000, mu=1, G=1), 3)
+    0.261
+
+    ``t`` is a step number or an array of them. The rest is as in `DistanceCertificate`.
+    """
+    return _at(t, worst_case_blocks(DistanceCertificate, mu, G, batch_size, alpha=alpha, r0=r0, t0=t0))
+
+
+def worst_case_suboptimality(
+    t: Array, *, mu: float, G: float, alpha: float = 0.01, r0: float | None = None, t0: int = 4, batch_size: int = 1
+) -> Array:
+    """The Hoeffding bound on the weighted average's suboptimality had every gradient norm been G.
+
+    >>> round(worst_case_suboptimality(1000, mu=1, G=1), 3)
+    0.163
+
+    ``t`` is a step number or an array of them. The rest is as in `SuboptimalityCertificate`.
+    """
+    return _at(t, worst_case_blocks(SuboptimalityCertificate, mu, G, batch_size, alpha=alpha, r0=r0, t0=t0))
+
+
+def rakhlin_distance(t: Array, *, mu: float, G: float, alpha: float = 0.01, horizon: int) -> Array:
+    """The bound of Rakhlin, Shamir and Sridharan (2012, Proposition 1) on ``|x_t - x*|**2``.
+
+    >>> round(rakhlin_distance(1000, mu=1, G=1, horizon=1000), 3)
+    4.081
+
+    It is proved for steps ``1/(mu t)``, alpha under 1/e, and all t up to a ``horizon`` fixed beforehand.
+    """
+    steps, horizon = _step_numbers(t), _checks.whole("horizon", horizon, least=4)
+    _checks.require(NUMPY, "t", steps, steps <= horizon, f"the bound holds only up to horizon = {horizon}")
+    if _checks.probability("alpha", alpha) >= 1 / math.e:
+        raise ValueError(f"alpha is {alpha}; this bound needs one under 1/e.")
+    scale = (_checks.positive("G", G) / _checks.positive("mu", mu)) ** 2
+    bounds = (624 * math.log(math.log(horizon) / alpha) + 1) * scale / steps
+    return bounds if steps.ndim else float(bounds)
+
+
+def worst_case_blocks(
+    kind: type[PaperCertificate], mu: float, G: float, batch_size: int, **start: Any
+) -> Iterator[HostArray]:
+    """The worst-case bounds from step 1 on, for ever, a block at a time."""
+    square = _checks.positive("G", G) ** 2
+    if start.get("r0") is None:
+        start["r0"] = square / _checks.positive("mu", mu) ** 2
+    certificate, squares = kind(mu=mu, noise=SubGaussianNoise(square), **start), np.full(_BLOCK, square)
+    while True:
+        step_sizes = 2 / mu / np.arange(certificate.n + 2.0, certificate.n + 2 + _BLOCK)
+        yield certificate.replay(step_size=step_sizes, squared_norm=squares, batch_size=batch_size).bound
+
+
+def _step_numbers(t: Array) -> Array:
+    steps = NUMPY.floats("t", t)
+    _checks.require(NUMPY, "t", steps, (steps >= 1) & (steps < 2**53) & (steps == np.floor(steps)), "pass whole numbers from 1 on")
+    return steps.astype(np.int64)
+
+
+def _at(t: Array, blocks: Iterator[HostArray]) -> Array:
+    steps = _step_numbers(t)
+    (block_of, place), bounds = np.divmod(steps.ravel() - 1, _BLOCK), np.empty(steps.size)
+    for index, block in zip(range(block_of.max(initial=0) + 1), blocks, strict=False):
+        bounds[block_of == index] = block[place[block_of == index]]
+    return bounds.reshape(steps.shape) if steps.ndim else float(bounds[0])
