@@ -84,7 +84,7 @@ class ColumnReader:
             if None in numbers:
                 raise self._unreadable(rows, int(np.argmax(codes == numbers.index(None))), column)
             converted = np.array(numbers, dtype=float)
-        return converted[np.asarray(codes)]
+        return np.asarray(converted[codes])
 
     def _plain_numbers(self, cells: Values) -> Values | None:
         """The fast way, for the usual column. float() alone would also take 1_000, inf and nan."""

@@ -47,7 +47,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--mu", metavar="M", type=_positive, default=0.1, help="strength of the L2 penalty (default: 0.1)")
     add("--tol", metavar="E", type=_positive, default=1e-3, help="the gap to certify (default: 0.001)")
     add("--alpha", metavar="A", type=_probability, default=0.01, help="error probability (default: 0.01)")
-    add("--budget", metavar="N", type=_count, help="give up after this many gradients, such as 1e8")
+    add("--budget", metavar="N", type=_count, help="the most gradients to use, per class (default: 5e7)")
     _add_seed(parser)
 
     add = parser.add_argument_group("output").add_argument

@@ -9,6 +9,7 @@ MISSING_NUMBER = MISSING | {"none", "-", ".", "#div/0!", "#value!", "#ref!", "#n
 BOOLEANS = {"true": 1.0, "false": 0.0}
 
 _GROUPERS = " \u00a0\u202f'\u2019"
+_TYPOGRAPHIC = str.maketrans("\u2212\uff0d\uff0e", "--.")  # the minus sign, and full-width forms
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _PLAIN = {mark: re.compile(rf"[-+]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}") for mark in ".,"}
 _GROUPED = {
@@ -29,7 +30,7 @@ def name_key(name: str) -> str:
 
 def to_number(cell: str, mark: str, *, grouped: bool) -> float | None:
     """The value of a cell with this decimal mark, if it has one. `grouped` allows thousands separators."""
-    cell = cell.replace("\u2212", "-")
+    cell = cell if cell.isascii() else cell.translate(_TYPOGRAPHIC)
     if _PLAIN[mark].fullmatch(cell):
         return float(cell.replace(mark, "."))
     if grouped and _GROUPED[mark].fullmatch(cell):

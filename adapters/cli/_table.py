@@ -1,5 +1,6 @@
 """A delimited file as blocks of text cells, each row with the number of its line."""
 
+import functools
 import io
 import itertools
 import re
@@ -84,21 +85,9 @@ class Table:
             note(f"Skipped {counted(empty, 'empty row')}.")
 
     def _parse(self, block: TextBlock, limit: int | None = None) -> Rows:
-        separator = self.layout.separator
         # pandas takes the width from the first line, which in a block may be short or empty.
-        ruler = separator.join("x" * (self.layout.fields + 1)) + "\n"
-        frame = pd.read_csv(
-            io.StringIO(ruler + block.text),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-            nrows=limit,
-        )
-        cells = frame.to_numpy()[1:]
+        ruler = self.layout.separator.join("x" * (self.layout.fields + 1)) + "\n"
+        cells = _read_cells(ruler + block.text, self.layout.separator, limit)[1:]
         heights = np.ones(len(cells), dtype=np.int64)
         if len(cells) != block.text.count("\n"):
             heights += np.array(["".join(row).count("\n") for row in cells], dtype=np.int64)
@@ -106,6 +95,8 @@ class Table:
 
     def _open_quote_line(self, block: TextBlock, error: Exception) -> int:
         """Turn pandas' count of records into a line; any fault but an open quote is final."""
+        if "unexpected end of data" in str(error):  # the Python engine does not say where
+            return block.first_line
         found = re.search(r"starting at row (\d+)|fields in line (\d+)", str(error))
         if not found:
             raise InputError(f"The rows from line {block.first_line} on cannot be read: {error}") from error
@@ -131,6 +122,28 @@ class Table:
             f"Line {line} has more than the table's {counted(width, 'field')}. "
             f"Does a cell contain {self.layout.separator!r}? {cure}"
         )
+
+
+def _read_cells(text: str, separator: str, limit: int | None) -> NDArray[np.object_]:
+    read = functools.partial(
+        pd.read_csv,
+        sep=r"\s+" if separator == " " else separator,
+        header=None,
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        nrows=limit,
+    )
+    try:
+        frame = read(io.StringIO(text), low_memory=False)
+    except pd.errors.ParserError as error:
+        if "Buffer overflow" not in str(error):
+            raise
+        # The C engine of pandas 2 can run out of room while it pads short lines.
+        frame = read(io.StringIO(text), engine="python")
+        return np.where(frame.isna(), "", frame)
+    return np.asarray(frame)
 
 
 def _read_start(

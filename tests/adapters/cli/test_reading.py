@@ -250,3 +250,8 @@ def test_libsvm_counts_from_zero_or_one(load, small_blocks, first):
 
 def test_times_of_day_are_not_libsvm(load):
     assert load("2024-01-01 12:30,1,a\n2024-01-01 12:45,2,b\n", Roles(ignore=["1"])).features.shape == (2, 1)
+
+
+def test_any_run_of_empty_rows_is_skipped(load):
+    for length in range(0, 100, 3):  # some lengths overflow a buffer in pandas 2
+        np.testing.assert_allclose(load(HEADER + "\n" * length + BODY).features, FEATURES)

@@ -1,0 +1,154 @@
+"""`confseq fit`: from a file to a certified linear model."""
+
+import argparse
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from confseq._errors import optional
+from confseq.adapters.cli._dataset import Dataset, Roles, load_libsvm, load_table
+from confseq.adapters.cli._flags import read_options, refuse_table_flags
+from confseq.adapters.cli._libsvm import sniff_libsvm
+from confseq.adapters.cli._messages import EXIT_BUDGET_ENDED, EXIT_INTERRUPTED, InputError, counted, note
+from confseq.adapters.cli._model import Model, TableInput, save_model
+from confseq.adapters.cli._output import check_destinations, print_json, replacing, rounded_up
+from confseq.adapters.cli._source import open_text
+from confseq.adapters.cli._table import Table
+from confseq.adapters.cli._target import CLASSIFICATION_LOSSES, Target, learn_target
+from confseq.adapters.sklearn import CertifiedSGDClassifier, CertifiedSGDRegressor
+
+MAX_COEFFICIENTS = 50_000_000
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def run(args: argparse.Namespace) -> int:
+    check_destinations(args.file, {"--model": args.model, "--plot": args.plot})
+    if args.plot is not None:
+        if Path(args.plot).suffix.lower() not in _PLOT_SUFFIXES:
+            raise InputError(f"--plot {args.plot!r} must end in one of {', '.join(_PLOT_SUFFIXES)}.")
+        optional("matplotlib", "all")
+    data = _load(args)
+    column = data.target_column
+    target, y, loss = learn_target(column.name, column.kind, data.target_values, args.loss)
+    if len(target.classes) * data.input.width > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{len(target.classes):,} classes times {data.input.width:,} features is above the limit of "
+            f"{MAX_COEFFICIENTS:,} coefficients. Merge classes, or leave out features."
+        )
+
+    estimator = _estimator(args, loss)
+    interrupted = _train(estimator, data.features, y)
+    certificate = {
+        "certified": bool(estimator.certified_),
+        "bound": float(np.max(estimator.bound_)),
+        "gradients": int(np.sum(estimator.n_gradients_)),
+        "rows": len(y),
+        "mu": args.mu,
+        "tol": args.tol,
+        "alpha": args.alpha,
+        "seed": args.seed,
+    }
+    coef, intercept = np.atleast_2d(estimator.coef_), np.atleast_1d(estimator.intercept_)
+    model = Model(data.input, target, loss, coef, intercept, certificate)
+    try:
+        (_print_as_json if args.json else _print_as_text)(model)
+    finally:  # a closed pipe must not cost the user the model
+        if args.model is not None:
+            save_model(model, args.model)
+            note(f"Wrote the model to {args.model}.")
+        if args.plot is not None:
+            _plot(estimator, target, args.plot)
+            note(f"Wrote the plot to {args.plot}.")
+    if interrupted:
+        return EXIT_INTERRUPTED
+    return 0 if estimator.certified_ else EXIT_BUDGET_ENDED
+
+
+def _load(args: argparse.Namespace) -> Dataset:
+    with open_text(args.file, args.encoding) as blocks:
+        is_libsvm, blocks = sniff_libsvm(blocks)
+        if is_libsvm:
+            refuse_table_flags(args)
+            return load_libsvm(blocks)
+        table = Table(blocks, read_options(args), expected=[args.target] if args.target else [])
+        return load_table(table, Roles(args.target, args.ignore, args.categorical))
+
+
+def _estimator(args: argparse.Namespace, loss: str) -> Any:
+    estimator = CertifiedSGDClassifier if loss in CLASSIFICATION_LOSSES else CertifiedSGDRegressor
+    return estimator(
+        loss=loss,
+        mu=args.mu,
+        tol=args.tol,
+        confidence=1 - args.alpha,
+        random_state=args.seed,
+        verbose=sys.stderr.isatty(),
+        **({} if args.budget is None else {"budget": args.budget}),
+    )
+
+
+def _train(estimator: Any, features: Any, y: Any) -> bool:
+    """Fit, and return whether Ctrl-C cut it short."""
+    interrupted = False
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        try:
+            estimator.fit(features, y)
+        except KeyboardInterrupt:
+            if not hasattr(estimator, "bound_"):
+                raise
+            note("Interrupted. The bound so far holds all the same.")
+            interrupted = True
+    for warning in caught:
+        note(str(warning.message))
+    return interrupted
+
+
+def _print_as_json(model: Model) -> None:
+    one_problem = len(model.coef) == 1
+    print_json(
+        {
+            **model.certificate,
+            "loss": model.loss,
+            "target": model.target.name,
+            "classes": model.target.classes or None,
+            "features": model.input.feature_names if isinstance(model.input, TableInput) else None,
+            "coef": (model.coef[0] if one_problem else model.coef).tolist(),
+            "intercept": (model.intercept[0] if one_problem else model.intercept).tolist(),
+        }
+    )
+
+
+def _print_as_text(model: Model) -> None:
+    facts: dict[str, Any] = dict(model.certificate)
+    objective = "each class's training objective" if len(model.coef) > 1 else "the training objective"
+    claim = (
+        f"with probability {100 * (1 - facts['alpha']):.12g}%, {objective} "
+        f"is within {rounded_up(facts['bound'])} of its minimum"
+        if math.isfinite(facts["bound"])
+        else "there is no bound yet"
+    )
+    print(f"{'Certified' if facts['certified'] else 'Not certified'}: {claim}.")
+    print(f"  tolerance  {facts['tol']:g}")
+    print(f"  objective  mean {model.loss} loss + {facts['mu']:g}/2 |w|^2")
+    print(f"  data       {counted(facts['rows'], 'row')}, {counted(model.input.width, 'feature')}")
+    print(f"  gradients  {facts['gradients']:,}", flush=True)
+
+
+def _plot(estimator: Any, target: Target, path: str) -> None:
+    figure = optional("matplotlib.figure", "all").Figure(layout="constrained")
+    axes = figure.subplots()
+    several = len(target.classes) > 2
+    for index, history in enumerate(estimator.history_):
+        # Matplotlib would take the text between two dollar signs for a formula.
+        history.plot(ax=axes, label=target.classes[index].replace("$", r"\$") if several else None)
+    axes.axhline(estimator.tol, color="grey", linestyle="--", label="tolerance")
+    if len(target.classes) <= 10:  # beyond that, the colours repeat
+        axes.legend()
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

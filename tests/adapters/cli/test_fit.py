@@ -1,0 +1,145 @@
+import json
+import os
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.preprocessing import StandardScaler
+
+from confseq.adapters.cli._target import learn_target
+from confseq.adapters.sklearn import CertifiedSGDClassifier
+
+ROWS = 200
+_rng = np.random.default_rng(0)
+RAW = _rng.normal([50, 0], [10, 0.01], size=(ROWS, 2))
+SCALED = StandardScaler().fit_transform(RAW)
+DESIGN = np.column_stack([SCALED, np.ones(ROWS)])  # the intercept is penalised too
+PRICE = 1000 + SCALED @ [200, -100] + _rng.normal(0, 30, ROWS)
+DEAR = PRICE > 1000
+
+
+def table(target):
+    return "size,rate,y\n" + "".join(f"{a},{b},{y}\n" for (a, b), y in zip(RAW, target, strict=True))
+
+
+CLASSES = table(np.where(DEAR, "yes", "no"))
+
+
+def weights(result):
+    return np.append(result.json["coef"], result.json["intercept"])
+
+
+@pytest.mark.parametrize("form", ["csv", "libsvm"])
+def test_the_true_logistic_gap_is_below_the_bound(cli, write, form):
+    def objective(w):
+        return np.logaddexp(0, np.where(DEAR, -1, 1) * (DESIGN @ w)).mean() + 0.1 / 2 * w @ w
+
+    name = write(CLASSES)
+    if form == "libsvm":
+        dump_svmlight_file(SCALED, np.where(DEAR, 1, -1), name, zero_based=False)
+    result = cli("fit", name, "--json")
+    best = LogisticRegression(C=1 / (0.1 * ROWS), fit_intercept=False, tol=1e-10).fit(DESIGN, DEAR).coef_[0]
+    assert (result.code, result.json["certified"], result.json["rows"]) == (0, True, ROWS)
+    assert result.json["gradients"] > 0
+    assert 0 <= objective(weights(result)) - objective(best) <= result.json["bound"] <= 1e-3
+    assert "Chose the logistic loss" in result.err
+
+
+def test_regression_is_certified_on_the_standard_scale_and_predicts_on_the_files(cli, write):
+    def objective(w):
+        return ((DESIGN @ w - standard) ** 2).mean() / 2 + 0.5 / 2 * w @ w
+
+    standard = (PRICE - PRICE.mean()) / PRICE.std()
+    result = cli("fit", write(table(PRICE)), "--loss", "squared", "--mu", 0.5, "--json", "--model", "m.json")
+    best = Ridge(alpha=0.5 * ROWS, fit_intercept=False).fit(DESIGN, standard).coef_
+    assert 0 <= objective(weights(result)) - objective(best) <= result.json["bound"] <= 1e-3
+    assert "standardised it" in result.err
+    predictions = np.array(cli("predict", "m.json", "data.csv").out.split()[1:], dtype=float)
+    np.testing.assert_allclose(predictions, PRICE.mean() + PRICE.std() * DESIGN @ weights(result))
+
+
+def test_several_classes_a_named_target_a_plot_and_predictions(cli, write, tmp_path):
+    rows = ["b,red,7", "$a^$,green,8", "c,blue,9"] * 10
+    name = write("Kind,colour,id\n" + "\n".join(rows))
+    flags = "--target", "kind", "--ignore", "id", "--tol", 0.01, "--model", "m.json", "--plot", "p.png"
+    result = cli("fit", name, *flags, "--json")
+    assert result.json["classes"] == ["$a^$", "b", "c"]
+    assert result.json["features"] == ["colour=blue", "colour=green", "colour=red"]
+    assert np.argmax(result.json["coef"], axis=1).tolist() == [1, 2, 0]
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert "Accuracy 100.00%" in cli("predict", "m.json", name).err
+
+
+def test_the_seed_decides_the_result(cli, write):
+    first, again, other = (cli("fit", write(CLASSES), "--json", "--seed", seed).out for seed in (1, 1, 2))
+    assert first == again
+    assert json.loads(first)["coef"] != json.loads(other)["coef"]
+
+
+def test_the_certificate_in_words(cli, write):
+    result = cli("fit", write(CLASSES), "--loss", "hinge", "--alpha", 0.05, "--tol", 0.01)
+    assert result.out.startswith("Certified: with probability 95%, the training objective is within 0.0")
+    assert "\r" not in result.err  # no progress bar away from a terminal
+
+
+@pytest.mark.parametrize("budget", [1, 2000])
+def test_the_budget_ends(cli, write, budget):
+    result = cli("fit", write(CLASSES), "--budget", budget, "--tol", 1e-7, "--json", "--model", "m.json")
+    assert (result.code, result.json["certified"]) == (3, False)
+    assert "budget" in result.err
+    assert cli("predict", "m.json", "data.csv").code == 0
+
+
+def test_ctrl_c_reports_the_bound_so_far(cli, write, monkeypatch):
+    real_fit = CertifiedSGDClassifier.fit
+
+    def interrupted_fit(self, X, y):
+        real_fit(self.set_params(budget=20_000), X, y)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(CertifiedSGDClassifier, "fit", interrupted_fit)
+    result = cli("fit", write(CLASSES), "--tol", 1e-9, "--json")
+    assert (result.code, result.json["certified"]) == (130, False)
+    assert 1e-9 < result.json["bound"] < 1
+
+
+@pytest.mark.parametrize(
+    ("values", "loss", "classes"),
+    [
+        ([2, 4], "logistic", ("2", "4")),
+        ([-1, 1], "logistic", ("-1", "1")),
+        ([0, 1, 2], "logistic", ("0", "1", "2")),
+        ([3, 4, 5, 6], "huber", ()),
+        ([0, 0.5, 1], "huber", ()),
+    ],
+)
+def test_the_loss_is_chosen_from_the_target(values, loss, classes):
+    target, _, chosen = learn_target("y", "number", np.array(values * 5, dtype=float), None)
+    assert (chosen, target.classes) == (loss, classes)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        (CLASSES, "--model ./data.csv", "would overwrite the input"),
+        (CLASSES, "--model link", "would overwrite the input"),
+        (CLASSES, "--model a.png --plot a.png", "a file of its own"),
+        (CLASSES, "--model absent/m.json", "the folder is missing"),
+        (CLASSES, "--model .", "not an ordinary file"),
+        (CLASSES, "--plot p.txt", "must end in one of"),
+        (CLASSES, "--target price", "Give one of 'size', 'rate', 'y'"),
+        (CLASSES, "--target y --ignore 3", "both --target and --ignore"),
+        (CLASSES, "--loss squared", "needs numbers"),
+        (table(PRICE), "--loss hinge", "too many to be classes"),
+        ("x,y\n1,a\n2,a\n", "", "is 'a' in every row"),
+        ("1 1:1\n-1 2:1\n", "--header 0", "--header is for tables"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_input(cli, write, tmp_path, content, flags, message):
+    os.link(write(content), "link")
+    result = cli("fit", "data.csv", *flags.split())
+    assert (result.code, result.out) == (2, "")
+    assert message in result.err
+    assert (tmp_path / "data.csv").read_text() == content
