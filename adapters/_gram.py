@@ -11,6 +11,11 @@ _ROWS = 256  # enough for BLAS to run at full speed
 
 
 @summing_kernel
+def gram(rows: HostArray) -> HostArray:
+    return np.dot(rows.T, rows)  # type: ignore[no-any-return]
+
+
+@summing_kernel
 def add_gram(matrix: HostArray, gradients: HostArray, weights: HostArray) -> None:
     """Add ``weights[t] * g g^T`` for every gradient g of every batch t."""
     steps, size, dimension = gradients.shape

@@ -36,10 +36,11 @@ def steps_from_gradients(xp: Backend, points: Array, values: Any, noise: Noise, 
         )
     means, longest = means_and_longest(xp, gradients)
     limit = noise.G * (1 + rounding_of(values)) if isinstance(noise, BoundedGradients) else _checks.HUGE
-    if not bool(xp.all(longest <= limit * limit)):
+    longest = np.sqrt(xp.to_host(longest))
+    if not longest.max(initial=0.0) <= limit:
         _checks.finite(xp, "gradients", given)
         _within_limit(xp, "gradients", xp.sqrt(squared_norms(xp, given)), limit)
-    return Steps(xp, points, gradients.shape[1], means, gradients)
+    return Steps(xp, points, gradients.shape[1], means, gradients, longest=longest)
 
 
 def steps_from_summaries(xp: Backend, points: Array, summaries: Sequence[BatchSummary], noise: Noise) -> Steps:
@@ -60,7 +61,9 @@ def steps_from_summaries(xp: Backend, points: Array, summaries: Sequence[BatchSu
         steps.tops = np.array([float(each._top()) for each in summaries])
     # Without the largest norm, the top eigenvalue shows how long some gradient was at least.
     norms = [math.sqrt(each._top()) if each.largest_norm is None else each.largest_norm for each in summaries]
-    _within_limit(NUMPY, "gradients", np.array(norms), noise.G * (1 + 1e-12))
+    _within_limit(NUMPY, "gradients", np.array(norms), noise.G * (1 + max(each._rounding for each in summaries)))
+    if all(each.largest_norm is not None for each in summaries):
+        steps.longest = np.array(norms)
     return steps
 
 

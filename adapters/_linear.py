@@ -83,6 +83,7 @@ class LinearProblem(Problem):
         radius = diameter if start.any() else min(math.sqrt(at_zero / mu), reach)
         self._declare(xp.put(start), mu, noise, radius, project, None)
         self.r0, model.project = diameter**2, project
+        model.longest_row, model.largest_target = longest, largest
 
     def _loss_at_zero(self, longest_row: float, largest_target: float) -> float:
         """f(0). For a population, a number known beforehand that is at least ``mu |x*|^2`` as f(0) is."""

@@ -1,7 +1,7 @@
 """The compiled SGD loops of a linear model. A row's gradient is ``mu x + slope z``.
 
 Both take (the rows' arrays, targets, intercept, loss, mu, delta), the feasible set, x (moved in place),
-(row numbers, step sizes), and the outputs (points, mean gradients, gradients, top eigenvalues).
+(row numbers, step sizes), and the outputs (points, mean gradients, largest norms, gradients, top eigenvalues).
 """
 
 import math
@@ -20,76 +20,83 @@ _ROWS_AHEAD = 8  # random rows miss the cache, so they are asked for early
 
 
 @summing_kernel
-def _move(x: HostArray, mean: HostArray, step_size: float, feasible: Any) -> None:
-    vectors, radius = feasible
+def _move(x: HostArray, means: HostArray, t: int, step_size: float, vectors: HostArray, radius: float) -> None:
     if radius == math.inf:
         for j in range(len(x)):
-            x[j] = min(max(x[j] - step_size * mean[j], vectors[0, j]), vectors[1, j])
+            x[j] = min(max(x[j] - step_size * means[t, j], vectors[0, j]), vectors[1, j])
         return
-    centre, square = vectors[0], 0.0
+    square = 0.0
     for j in range(len(x)):
-        x[j] -= step_size * mean[j]
-        square += (x[j] - centre[j]) ** 2
+        x[j] -= step_size * means[t, j]
+        square += (x[j] - vectors[0, j]) ** 2
     if square > radius * radius:
         shrink = radius / math.sqrt(square)
         for j in range(len(x)):
-            x[j] = centre[j] + (x[j] - centre[j]) * shrink
+            x[j] = vectors[0, j] + (x[j] - vectors[0, j]) * shrink
 
 
 @summing_kernel
 def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((matrix,), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
-    points, means, gradients, _ = outputs
+    (points, means, longest, gradients, _), (vectors, radius) = outputs, feasible
     size, columns, coming = indices.shape[1], matrix.shape[1], indices.reshape(-1)
     for t in range(len(step_sizes)):
-        mean = means[t]
         for j in range(len(x)):
-            points[t, j], mean[j] = x[j], 0.0
+            points[t, j], means[t, j] = x[j], 0.0
+        largest = 0.0
         for i in range(size):
-            ahead = coming[min(t * size + i + _ROWS_AHEAD, len(coming) - 1)]
+            row, ahead = indices[t, i], coming[min(t * size + i + _ROWS_AHEAD, len(coming) - 1)]
             prefetch(targets, ahead)
             for j in range(0, min(columns, 128) + 7, 8):
                 prefetch(matrix, ahead * columns + j)
-            row, gradient = matrix[indices[t, i]], gradients[t, i]
-            prediction = x[-1] if intercept else 0.0
+            prediction, square = x[-1] if intercept else 0.0, 0.0
             for j in range(columns):
-                prediction += row[j] * x[j]
-            slope = loss_slope(_scalar, loss, prediction, targets[indices[t, i]], delta)
+                prediction += matrix[row, j] * x[j]
+            slope = loss_slope(_scalar, loss, prediction, targets[row], delta)
             for j in range(columns):
-                gradient[j] = mu * x[j] + slope * row[j]
-                mean[j] += gradient[j]
+                gradients[t, i, j] = entry = mu * x[j] + slope * matrix[row, j]
+                means[t, j] += entry
+                square += entry * entry
             if intercept:
-                gradient[-1] = mu * x[-1] + slope
-                mean[-1] += gradient[-1]
-        for j in range(len(x)):
-            mean[j] *= 1.0 / size
-        _move(x, mean, step_sizes[t], feasible)
+                gradients[t, i, columns] = entry = mu * x[columns] + slope
+                means[t, columns] += entry
+                square += entry * entry
+            largest = max(largest, square)
+        longest[t] = math.sqrt(largest)
+        if size > 1:
+            for j in range(len(x)):
+                means[t, j] *= 1.0 / size
+        _move(x, means, t, step_sizes[t], vectors, radius)
 
 
 @summing_kernel
 def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((values, columns, starts), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
-    points, means, gradients, tops = outputs
+    (points, means, longest, gradients, tops), (vectors, radius) = outputs, feasible
     size = indices.shape[1]
     slopes, predictions = np.empty(size), np.empty(size)
     for t in range(len(step_sizes)):
-        mean = means[t]
+        mean, own, largest = means[t], 0.0, 0.0
         for j in range(len(x)):
             points[t, j], mean[j] = x[j], mu * x[j]
+            own += mean[j] * mean[j]
         for i in range(size):
             row = indices[t, i]
-            predictions[i] = x[-1] if intercept else 0.0
+            predictions[i], square = (x[-1], 1.0) if intercept else (0.0, 0.0)
             for k in range(starts[row], starts[row + 1]):
                 predictions[i] += values[k] * x[columns[k]]
+                square += values[k] * values[k]
             slopes[i] = loss_slope(_scalar, loss, predictions[i], targets[row], delta)
+            largest = max(largest, own + slopes[i] * (2.0 * mu * predictions[i] + slopes[i] * square))
             _add_row(mean, slopes[i] / size, data, row)
             if len(gradients):
                 for j in range(len(x)):
                     gradients[t, i, j] = mu * x[j]
                 _add_row(gradients[t, i], slopes[i], data, row)
+        longest[t] = math.sqrt(largest + 1e-12 * own)
         if len(tops):
-            tops[t] = _sparse_top(data, x, indices[t], slopes, predictions)
-        _move(x, mean, step_sizes[t], feasible)
+            tops[t] = _sparse_top(data, len(x), own, indices[t], (slopes, predictions))
+        _move(x, means, t, step_sizes[t], vectors, radius)
 
 
 @summing_kernel
@@ -102,15 +109,16 @@ def _add_row(target: HostArray, scale: float, data: Any, row: int) -> None:
 
 
 @summing_kernel
-def _sparse_top(data: Any, x: HostArray, rows: Any, slopes: HostArray, predictions: HostArray) -> float:
-    """Bound the top eigenvalue of the batch's second moment through its b x b Gram matrix."""
+def _sparse_top(data: Any, dimension: int, own: float, rows: Any, fits: tuple[HostArray, HostArray]) -> float:
+    """Bound the top eigenvalue of the batch's second moment through its b x b Gram matrix. ``own`` is |mu x|^2."""
+    slopes, predictions = fits
     (values, columns, starts), intercept, mu, size = data[0], data[2], data[4], len(rows)
     # Each column's entries form a chain, so that two rows meet only in the columns that they share.
     entries = 0
     for row in rows:
         entries += starts[row + 1] - starts[row]
-    newest, previous, owner = np.full(len(x), -1), np.empty(entries, np.int64), np.empty(entries, np.int64)
-    held, gram, entry, own = np.empty(entries), np.zeros((size, size)), 0, 0.0
+    newest, previous, owner = np.full(dimension, -1), np.empty(entries, np.int64), np.empty(entries, np.int64)
+    held, gram, entry = np.empty(entries), np.zeros((size, size)), 0
     for i in range(size):
         for k in range(starts[rows[i]], starts[rows[i] + 1]):
             previous[entry], owner[entry], held[entry] = newest[columns[k]], i, values[k]
@@ -119,8 +127,6 @@ def _sparse_top(data: Any, x: HostArray, rows: Any, slopes: HostArray, predictio
             while other >= 0:
                 gram[i, owner[other]] += values[k] * held[other]
                 other = previous[other]
-    for j in range(len(x)):
-        own += (mu * x[j]) ** 2
     for i in range(size):
         for k in range(i + 1):
             crossed = mu * (slopes[i] * predictions[i] + slopes[k] * predictions[k])

@@ -10,10 +10,10 @@ import numpy as np
 from confseq._backend import Array, HostArray
 from confseq.adapters._feasible import Ball
 from confseq.adapters._linear_kernels import dense_steps, sparse_steps
-from confseq.adapters._losses import loss_slope
+from confseq.adapters._losses import SQUARED, loss_slope
 from confseq.adapters._problem import Problem, Stepper
 from confseq.adapters._rows import Rows
-from confseq.adapters._steps import Steps, frozen
+from confseq.adapters._steps import Steps, frozen, squared_norms
 
 _NUMBERS_IN_CACHE = 2**16  # a block's gradients are still in the processor's cache when the certificate reads them
 
@@ -31,12 +31,21 @@ class LinearModel:
     weights: HostArray | None = None
     weight_bound: float | None = None  # for a stream, whose later weights are not known yet
     project: Any = None
+    longest_row: float = math.inf
+    largest_target: float = math.inf
 
     @cached_property
     def cumulative_weights(self) -> HostArray:
         assert self.weights is not None
         totals = np.cumsum(self.weights)
         return np.asarray(totals / totals[-1])
+
+    def limits(self, points: Array) -> HostArray | None:
+        """Bounds on the gradients' norms at these points. Under the squared loss they are far below G."""
+        if self.loss != SQUARED:
+            return None
+        norms = np.sqrt(self.rows.xp.to_host(squared_norms(self.rows.xp, points)))
+        return np.asarray(self.mu * norms + self.longest_row * (self.longest_row * norms + self.largest_target) + 1e-100)
 
     def gradients(self, x: Array, indices: Any) -> Array:
         xp, rows = self.rows.xp, self.rows.take(indices)
@@ -86,11 +95,13 @@ class LinearStepper(Stepper):
         if not xp.is_numpy:
             return self._advance_on_device(x, step_sizes, indices)
         x, dimension, keep = x.copy(), len(x), self._keeps_gradients(size)
-        points, means = np.empty((2, count, dimension))
+        (points, means), longest = np.empty((2, count, dimension)), np.empty(count)
         gradients, tops = np.empty((count if keep else 0, size, dimension)), np.empty(0 if keep else count)
-        kernel = sparse_steps if model.rows.sparse else dense_steps
-        kernel(self._data, self._feasible_set, x, (frozen(indices), frozen(step_sizes)), (points, means, gradients, tops))
-        return Steps(xp, points, size, means, gradients if keep else None, tops=None if keep else tops, exact=False), x
+        plan, outputs = (frozen(indices), frozen(step_sizes)), (points, means, longest, gradients, tops)
+        (sparse_steps if model.rows.sparse else dense_steps)(self._data, self._feasible_set, x, plan, outputs)
+        steps = Steps(xp, points, size, means, longest=longest, limits=model.limits(points), exact=False)
+        steps.gradients, steps.tops = (gradients, None) if keep else (None, tops)
+        return steps, x
 
     @cached_property
     def _data(self) -> tuple[Any, ...]:
@@ -111,4 +122,7 @@ class LinearStepper(Stepper):
             batches.append(self.model.gradients(x, chosen))
             means.append(xp.mean(batches[-1], axis=0))
             x = self.model.project(x - step_size * means[-1])
-        return Steps(xp, xp.stack(points), indices.shape[1], xp.stack(means), xp.stack(batches)), x
+        steps = Steps(xp, xp.stack(points), indices.shape[1], xp.stack(means), xp.stack(batches))
+        steps.longest = np.sqrt(xp.to_host(xp.max(squared_norms(xp, steps.gradients), axis=1)))
+        steps.limits = self.model.limits(steps.points)
+        return steps, x

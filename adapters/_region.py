@@ -30,7 +30,7 @@ from confseq.adapters._steps import Steps, frozen, squared_norms
 _WIDEST_MATRIX = 200  # past this dimension, the eigenvalues cost more than the gradients that they save
 _NUMBERS_PER_CALL = 2**21  # Python sees Ctrl-C between calls
 _NOTHING = frozen(np.empty((0, 0, 0)))
-K = dict(k0=0.9, k1=0.5, k2=0.5, k3=0.8, k4=0, k5=1)
+_AIMED_SHARE = 0.9  # of alpha, when there is a target
 
 
 class RegionCertificate(Certificate):
@@ -88,7 +88,6 @@ class RegionCertificate(Certificate):
         self._pending: DevicePending | None = None
         self._book = book = np.zeros(1, BOOK)
         self._ledger = empty_ledger(book, 0, wide=True)
-        for k, v in K.items(): book[k] = v
 
         level, reach = -math.log(self._alpha), math.inf if radius is None else radius
         if isinstance(noise, BoundedGradients):
@@ -99,9 +98,10 @@ class RegionCertificate(Certificate):
             book["sigma2"] = noise.sigma2
         book["mu"], book["bound"], book["radius"] = self._mu, math.inf, reach
         book["first_opening"] = 2 * level / self._mu / reach / reach if reach else 0.0
-        book["level"] = level if tol is None else level - math.log(1 - K["k3"])
-        book["aimed_level"] = level - math.log(K["k3"])
-        book["aimed_opening"] = math.inf if tol is None else K["k2"] * level / tol
+        book["level"] = level if tol is None else level - math.log(1 - _AIMED_SHARE)
+        book["aimed_level"] = level - math.log(_AIMED_SHARE)
+        book["aimed_opening"] = math.inf if tol is None else 0.4 * level / tol
+        book["tol"] = tol or 0.0
 
     @property
     def point(self) -> Array:
@@ -186,7 +186,7 @@ class RegionCertificate(Certificate):
         self._xp, self._follows_arrays = xp, False
 
     def _block(self, steps: Steps) -> tuple[Array, ...]:
-        """The points, the means, and either the gradients or second moments of the ledger's own shape."""
+        """The points, the means, the norms, and either the gradients or second moments of the ledger's own shape."""
         xp, side, gradients, moments = steps.xp, self._ledger.matrices.shape[1], None, None
         if not isinstance(self._noise, BoundedGradients):
             moments = xp.full((len(steps), 1, 1), self._book["sigma2"][0])
@@ -195,7 +195,10 @@ class RegionCertificate(Certificate):
         else:
             steps.exact = False
             moments = xp.put(steps.top_eigenvalues()[:, None, None] * np.eye(side))
-        block = (steps.points, steps.means, gradients, moments)
+        norms = np.empty((len(steps), 2))
+        norms[:, 0] = self._book["G"][0] if steps.limits is None else steps.limits
+        norms[:, 1] = norms[:, 0] if steps.longest is None else steps.longest
+        block = (steps.points, steps.means, norms, gradients, moments)
         return tuple(_NOTHING if part is None else frozen(part) for part in block) if xp.is_numpy else block
 
     def _refresh(self) -> None:

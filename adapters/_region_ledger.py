@@ -26,12 +26,12 @@ ANCHOR, LINEAR, OFFSET = range(3)
 CENTRE, POINT, LATEST, DIRECTION = range(4)
 
 BOOK = layout(
-    *("mu", "G", "sigma2"),  # G is 0 for sub-Gaussian noise
+    *("mu", "G", "sigma2", "tol"),  # G is 0 for sub-Gaussian noise
     *("level", "aimed_level"),  # log(1/alpha) for the rolling windows together, and for the aimed one
     *("steps", "gradients", "weight", "bound", "radius", "least_radius", "refuted"),
     *("noise", "noise_mass"),  # the estimate of the top eigenvalue, and the discounted sum of psi b behind it
-    *("windows", "first_opening", "next_opening", "aimed_opening", "next_refresh"),
-    "k0", "k1", "k2", "k3", "k4", "k5",
+    *("long_squares", "long_cubes"),  # discounted sums over the batches' largest norms, in units of G
+    *("windows", "first_opening", "next_opening", "aimed_opening", "last_refresh", "next_refresh"),
 )
 SLOT = layout("level", "weight", "constant", "spread", "mass")  # level is 0 in an unused slot; mass sums psi b
 
@@ -87,14 +87,21 @@ def times(matrix: HostArray, vector: HostArray) -> HostArray:
 
 
 @formula
-def place_bet(s: Any, pending: Any, from_centre: float, size: float) -> tuple[float, float]:
-    """Count one step, and return its theta and psi. They depend on its point, but not on its gradients."""
+def place_bet(s: Any, pending: Any, from_centre: float, size: float, limit: float, longest: float) -> tuple[float, float]:
+    """Count one step, and return its theta and psi.
+
+    ``limit`` bounds the gradients' norms and was known beforehand; ``longest`` is the largest that they had.
+    Theta must not depend on the latter, but psi may.
+    """
     if s.G:
-        limit = s.G * (1.0 + 1e-6) * (from_centre + s.radius)  # float32 gradients may round past G
-        bet = min(1.0 / (s.noise / (s.k0 * s.mu) + limit * s.k1), 0.8 / limit)
+        reach = from_centre + s.radius
+        usual = min(s.G * s.long_cubes / s.long_squares, limit) if s.long_squares else limit
+        bet = 1.0 / max(s.noise / (0.85 * s.mu) + usual * reach / 2.0, limit * reach / 0.95)
+        price, share = psi(_scalar, bet, longest * reach), longest / s.G
+        s.long_squares, s.long_cubes = s.long_squares + share * share, s.long_cubes + share * share * share
     else:
-        limit, bet = 0.0, 0.9 * s.mu / s.sigma2
-    price = psi(_scalar, bet, limit)
+        bet = 0.9 * s.mu / s.sigma2
+        price = psi(_scalar, bet, 0.0)
     s.steps, s.gradients, s.weight = s.steps + 1.0, s.gradients + size, s.weight + bet * size
     pending.weight, pending.mass = pending.weight + bet * size, pending.mass + price * size
     return bet, price
@@ -120,7 +127,8 @@ def open_windows(ledger: Any) -> None:
     # A refresh costs about as much as this many gradients do, so large matrices get fewer of them.
     side = matrices.shape[1]
     worth = min(5.0 * side * side, 300.0 * side) if side > 1 else 0.0
-    s.next_refresh = s.gradients + max(0.02 * s.gradients, min(0.25 * s.gradients, worth * s.k5))
+    s.next_refresh = s.gradients + max(0.02 * s.gradients, min(0.25 * s.gradients, worth))
+    s.last_refresh = s.gradients
     _clear(ledger, PENDING, 0.0)
 
 
@@ -136,8 +144,8 @@ def _clear(ledger: Any, index: int, level: float) -> None:
 @kernel
 def fold_pending(ledger: Any) -> None:
     """Add the pending steps to every live window, and to the estimate of the noise."""
-    book, slots, vectors, matrices, marks = ledger
-    s, new, fresh = book[0], slots[PENDING], vectors[PENDING]
+    _, slots, vectors, matrices, _ = ledger
+    new, fresh = slots[PENDING], vectors[PENDING]
     for index in range(PENDING):
         slot, own = slots[index], vectors[index]
         if slot.level == 0.0:
@@ -154,11 +162,24 @@ def fold_pending(ledger: Any) -> None:
             own[LINEAR, j] += fresh[LINEAR, j] - 2.0 * bent[j]
             own[OFFSET, j] += fresh[OFFSET, j] - new.weight * shift[j]
         add_scaled(matrices[index].reshape(-1), 1.0, matrices[PENDING].reshape(-1))
+    _retune(ledger)
+
+
+@kernel
+def _retune(ledger: Any) -> None:
+    """Bring the estimates behind the bets up to date. They set the tightness only."""
+    book, slots, _, matrices, marks = ledger
+    s, new = book[0], slots[PENDING]
     recent, added = matrices[-1].reshape(-1), matrices[PENDING].reshape(-1)
     for j in range(len(recent)):
         recent[j] = 0.9 * recent[j] + added[j]
-    s.noise_mass = 0.9 * s.noise_mass + new.mass
-    s.noise = _top_estimate(matrices[-1], marks[DIRECTION]) / max(s.noise_mass, 1e-300)
+    s.noise_mass = max(0.9 * s.noise_mass + new.mass, 1e-300)
+    s.long_squares, s.long_cubes = 0.9 * s.long_squares, 0.9 * s.long_cubes
+    s.noise = _top_estimate(matrices[-1], marks[DIRECTION]) / s.noise_mass
+    if s.aimed_opening < math.inf and matrices.shape[1] > 1:
+        # After n gradients SGD's gap is about trace / (2 mu n). Points with a gap above tol would only do harm.
+        bet, trace = new.weight / (s.gradients - s.last_refresh), np.trace(matrices[-1]) / s.noise_mass
+        s.aimed_opening = min(max(0.4 * bet * trace / s.mu, 0.1 * s.aimed_level), 10.0 * s.aimed_level) / s.tol
 
 
 @kernel

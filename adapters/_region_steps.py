@@ -1,12 +1,13 @@
 """Adds steps to a ledger's pending slot: compiled for NumPy, and beside it as array code for a device."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
 from confseq._compile import kernel, summing_kernel
-from confseq.adapters._gram import add_gram
+from confseq.adapters._gram import add_gram, gram
 from confseq.adapters._region_ledger import (
     ANCHOR,
     CENTRE,
@@ -17,7 +18,6 @@ from confseq.adapters._region_ledger import (
     POINT,
     Ledger,
     add_scaled,
-    distance,
     dot,
     place_bet,
     refresh_is_due,
@@ -27,54 +27,76 @@ from confseq.adapters._region_solve import refresh
 from confseq.adapters._steps import squared_norms
 
 
-@kernel
+@summing_kernel
 def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tuple[int, bool]:
     """Add the steps in ``span``, but stop when a refresh is due. Returns the next index, and whether one is.
 
-    ``block`` holds the points, the mean gradients, the gradients and their second moments. One of the last two
-    is empty.
+    ``block`` holds the points, the mean gradients, the norms (limit and longest) of ``place_bet``, the gradients
+    and their second moments. One of the last two is empty.
     """
     book, slots, vectors, matrices, marks = ledger
-    points, means, gradients, moments = block
-    s, pending, own, (first, end) = book[0], slots[PENDING], vectors[PENDING], span
-    prices, u = np.empty(end - first), np.empty(points.shape[1])
+    points, means, norms, gradients, moments = block
+    s, pending, (first, end), dimension = book[0], slots[PENDING], span, points.shape[1]
+    anchor, linear, offset = vectors[PENDING, ANCHOR], vectors[PENDING, LINEAR], vectors[PENDING, OFFSET]
+    prices, u, centre = np.empty(end - first), np.empty(dimension), marks[CENTRE]
     if pending.weight == 0.0:
-        add_scaled(own[ANCHOR], 1.0, points[first])
+        add_scaled(anchor, 1.0, points[first])
     t, due = first, False
     while t < end and not due:
-        bet, price = place_bet(s, pending, distance(points[t], marks[CENTRE]), size)
-        for j in range(len(u)):
-            u[j] = points[t, j] - own[ANCHOR, j]
-        add_scaled(own[OFFSET], bet * size, u)
-        add_scaled(own[LINEAR], bet * size, means[t])
-        pending.spread += bet * size * dot(u, u)
-        pending.constant -= bet * size * dot(means[t], u)
-        if len(gradients):
-            pending.constant -= _add_bends(own[LINEAR], gradients[t], u, price)
-        else:
+        from_centre, spread, along = 0.0, 0.0, 0.0
+        for j in range(dimension):
+            u[j] = points[t, j] - anchor[j]
+            from_centre += (points[t, j] - centre[j]) ** 2
+            spread += u[j] * u[j]
+            along += means[t, j] * u[j]
+        bet, price = place_bet(s, pending, math.sqrt(from_centre), size, norms[t, 0], norms[t, 1])
+        # A single gradient is its own mean, so its second-order term needs no pass of its own.
+        alone = size == 1 and len(gradients) > 0
+        pull, bends = bet * size + (2.0 * price * along if alone else 0.0), along * along if alone else 0.0
+        for j in range(dimension):
+            offset[j] += bet * size * u[j]
+            linear[j] += pull * means[t, j]
+        if len(moments):
             bent = times(moments[t], u)
-            add_scaled(own[LINEAR], 2.0 * price * size, bent)
+            add_scaled(linear, 2.0 * price * size, bent)
             add_scaled(matrices[PENDING].reshape(-1), price * size, moments[t].reshape(-1))
-            pending.constant -= price * size * dot(u, bent)
+            bends = size * dot(u, bent)
+        elif size >= dimension:
+            bends = _add_by_product(linear, matrices[PENDING], gradients[t], u, price)
+        elif not alone:
+            bends = _add_by_rows(linear, gradients[t], u, price)
+        pending.spread += bet * size * spread
+        pending.constant -= bet * size * along + price * bends
         prices[t - first], t, due = price, t + 1, refresh_is_due(s)
-    if len(gradients):
+    if len(gradients) and size < dimension:  # small batches are gathered into products of a worthwhile size
         add_gram(matrices[PENDING], gradients[first:t], prices)
-    for j in range(len(u)):
+    for j in range(dimension):
         marks[LATEST, j] = points[t - 1, j]
     return t, due
 
 
 @summing_kernel
-def _add_bends(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
+def _add_by_product(linear: HostArray, matrix: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
+    """Add a batch's second-order terms through its Gram matrix; return the sum of its (g . u)^2."""
+    product = gram(batch)
+    bent = times(product, u)
+    add_scaled(linear, 2.0 * price, bent)
+    add_scaled(matrix.reshape(-1), price, product.reshape(-1))
+    return dot(u, bent)
+
+
+@summing_kernel
+def _add_by_rows(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
+    """The same row by row, but for the matrix."""
     squares = 0.0
     for i in range(len(batch)):
-        row, along = batch[i], 0.0
+        along = 0.0
         for j in range(len(u)):
-            along += row[j] * u[j]
+            along += batch[i, j] * u[j]
         squares += along * along
         for j in range(len(u)):
-            linear[j] += 2.0 * price * along * row[j]
-    return price * squares
+            linear[j] += 2.0 * price * along * batch[i, j]
+    return squares
 
 
 @kernel
@@ -103,10 +125,10 @@ def run_freely(ledger: Any, block: Any, size: int, span: tuple[int, int], path: 
 
 
 @kernel
-def _place_bets(ledger: Any, from_centre: HostArray, size: int) -> tuple[HostArray, bool]:
+def _place_bets(ledger: Any, from_centre: HostArray, size: int, norms: HostArray) -> tuple[HostArray, bool]:
     s, pending, bets = ledger[0][0], ledger[1][PENDING], np.empty((len(from_centre), 2))
     for t in range(len(from_centre)):
-        bets[t, 0], bets[t, 1] = place_bet(s, pending, from_centre[t], size)
+        bets[t, 0], bets[t, 1] = place_bet(s, pending, from_centre[t], size, norms[t, 0], norms[t, 1])
         if refresh_is_due(s):
             return bets[: t + 1], True
     return bets, False
@@ -130,11 +152,11 @@ class DevicePending:
 
     def add_steps(self, ledger: Ledger, block: tuple[Array, ...], size: int, span: tuple[int, int]) -> tuple[int, bool]:
         """The twin of ``add_steps``."""
-        xp, (points, means, gradients, moments), (first, end) = self.xp, block, span
+        xp, (points, means, norms, gradients, moments), (first, end) = self.xp, block, span
         if ledger.slots["weight"][PENDING] == 0:
             self.anchor = points[first, :] + 0.0
         from_centre = xp.to_host(xp.sqrt(squared_norms(xp, points[first:end, :] - self.centre)))
-        bets, due = _place_bets(tuple(ledger), np.array(from_centre), size)
+        bets, due = _place_bets(tuple(ledger), np.array(from_centre), size, norms[first:end])
         some, per_step = slice(first, first + len(bets)), xp.put(bets * size)
         weights, prices, u = per_step[:, 0], per_step[:, 1], points[some, :] - self.anchor
         if gradients is not None:

@@ -20,7 +20,7 @@ CERTIFICATES = ("region", "bernstein", "hoeffding")
 MEASURES = ("suboptimality", "distance")
 StepSize = float | Callable[[int], float] | None
 _HISTORY_RATIO = 1.03
-STEP = [1.0, 1.0]
+_REGION_STEP = 0.85  # over mu (t + 1); it certifies sooner than 1 or 2 does, and slowly only below 1/2
 
 
 def certificate_for(problem: Problem, name: str, measure: str, tol: float, alpha: float) -> Certificate:
@@ -90,8 +90,8 @@ class Run:
 
     def _step_sizes(self, step_size: StepSize, count: int, size: int) -> HostArray:
         n, used, mu = self.standing.n, self.standing.n_gradients, self.certificate._mu
-        if step_size is None and self.any_batch_size:  # 1/(mu (t + 1)), with a short batch as part of a step
-            return STEP[0] * size / mu / (used + STEP[1] * self.batch_size + size * np.arange(1.0, count + 1))
+        if step_size is None and self.any_batch_size:  # a short batch counts as part of a step
+            return _REGION_STEP * size / mu / (used + self.batch_size + size * np.arange(1.0, count + 1))
         if step_size is None:
             return 2 / mu / np.arange(n + 2.0, n + 2 + count)
         given = [step_size(t) if callable(step_size) else step_size for t in range(n + 1, n + 1 + count)]

@@ -55,8 +55,8 @@ def certified_sgd(
         certificate: ``"region"``, or the paper's ``"bernstein"`` or ``"hoeffding"``. Or an unused certificate
             of your own making, whose alpha then counts.
         batch_size: The number of gradients in a step.
-        step_size: A number, or a function of the step number t = 1, 2, ... By default ``1 / (mu (t + 1))`` for the
-            region certificate, and twice that for the paper's.
+        step_size: A number, or a function of the step number t = 1, 2, ... By default ``0.85 / (mu (t + 1))``
+            for the region certificate, and ``2 / (mu (t + 1))`` for the paper's.
         budget: The most gradients to use.
         seed: A seed or a NumPy generator.
         callback: Called with the `Result` so far after each step, or each block of steps for a `LinearProblem`.

@@ -21,6 +21,8 @@ class Steps:
     gradients: Array = None  # (T, size, d); when it is None, moments or tops stand in
     moments: Array = None  # (T, d, d), the means of g g^T
     tops: HostArray | None = None  # at least the top eigenvalues of those
+    longest: HostArray | None = None  # each batch's largest norm
+    limits: HostArray | None = None  # bounds on those that were known beforehand, if there are better ones than G
     exact: bool = True  # False allows tops that are up to 1% high, and several times cheaper
 
     def __len__(self) -> int:

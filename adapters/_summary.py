@@ -1,6 +1,7 @@
 """All that a certificate needs from a batch of gradients."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class BatchSummary:
         mean: Their mean, of shape (d,).
         second_moment: The mean of ``g g^T``, of shape (d, d); or one number that is at least its largest
             eigenvalue. Only `BoundedGradients` needs it.
-        largest_norm: The largest norm among them, to be checked against G.
+        largest_norm: The largest norm among them, to be checked against G. Knowing it tightens the bound.
     """
 
     _: KW_ONLY
@@ -36,6 +37,7 @@ class BatchSummary:
     mean: Array
     second_moment: Array = None
     largest_norm: float | None = None
+    _rounding: float = field(default=2e-12, init=False, repr=False)  # by which a norm may pass G
 
     def __post_init__(self) -> None:
         xp, settle = backend_of(self.mean), object.__setattr__
@@ -46,7 +48,9 @@ class BatchSummary:
             raise ValueError(f"mean has shape {tuple(self.mean.shape)}; pass a vector.")
         _checks.finite(xp, "mean", self.mean)
         if self.largest_norm is not None:
-            settle(self, "largest_norm", _checks.number("largest_norm", self.largest_norm))
+            settle(self, "largest_norm", norm := _checks.number("largest_norm", self.largest_norm))
+            if norm * (1 + slack) + 1e-150 < math.sqrt(squared_norms(xp, self.mean)):
+                raise ValueError(f"largest_norm is {norm}, below the mean's norm; pass the longest gradient's.")
         if self.second_moment is None:
             return
         moment, square = xp.floats("second_moment", self.second_moment), squared_norms(xp, self.mean)
@@ -83,9 +87,13 @@ class BatchSummary:
             size, (means, squares) = rows.shape[0], means_and_longest(xp, rows[None, ...])
             mean, longest = means[0, :], squares[0]
             moment = smaller_grams(xp, rows) if wide else rows.T @ rows / size
-        # The dtype is forgotten from here on, so its rounding comes off the norm now.
-        norm = float(longest) ** 0.5 / (1 + rounding)
-        return cls(size=size, mean=mean, second_moment=top_eigenvalues(xp, moment) if wide else moment, largest_norm=norm)
+        moment = top_eigenvalues(xp, moment) if wide else moment
+        return cls(size=size, mean=mean, second_moment=moment, largest_norm=math.sqrt(longest))._rounded(rounding)
+
+    def _rounded(self, rounding: float) -> "BatchSummary":
+        """Note the rounding of the dtype that the gradients came in."""
+        object.__setattr__(self, "_rounding", rounding)
+        return self
 
     def __add__(self, other: "BatchSummary") -> "BatchSummary":
         """The summary of both batches together. If either holds a number for its second moment, so does this."""
@@ -102,7 +110,8 @@ class BatchSummary:
         if self.largest_norm is not None and other.largest_norm is not None:
             norm = max(self.largest_norm, other.largest_norm)
         mean = mine * self.mean + theirs * other.mean
-        return BatchSummary(size=size, mean=mean, second_moment=moment, largest_norm=norm)
+        joined = BatchSummary(size=size, mean=mean, second_moment=moment, largest_norm=norm)
+        return joined._rounded(max(self._rounding, other._rounding))
 
     def _top(self) -> Array:
         moment = self.second_moment
