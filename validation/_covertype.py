@@ -13,8 +13,8 @@ from confseq._backend import HostArray
 from confseq._errors import optional
 
 HOW_TO_GET = (
-    "Pass --data with covtype.libsvm.binary.bz2, from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/, "
-    "or pass --download to let scikit-learn fetch it."
+    "Pass --data with covtype.libsvm.binary.bz2, from "
+    "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/, or pass --download for scikit-learn's copy."
 )
 _COLUMNS = 54
 _MEASUREMENTS = 10  # the other columns are indicators, and stay 0 or 1
@@ -69,7 +69,7 @@ def _prepared(X: Any, y: Any, *, source: str) -> tuple[HostArray, HostArray]:
     measurements -= measurements.mean(axis=0)
     spread = measurements.std(axis=0)
     measurements /= np.where(spread > 0, spread, 1.0)
-    # LIBSVM's binary file keeps the label 2 for class 2, and gives the other six classes the label 1.
+    # LIBSVM's file has the labels 1 and 2. Which is +1 only mirrors the iterates, and changes no bound.
     return X, np.where(y == 2, 1.0, -1.0)
 
 

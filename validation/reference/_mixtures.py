@@ -1,0 +1,104 @@
+"""The boundaries of Howard, Ramdas, McAuliffe and Sekhon (2021); the mixtures by quadrature."""
+
+from ._precision import Real, mp
+
+_NEGLIGIBLE = 50  # the integrand is dropped this many nats below its peak
+
+
+def _log_integral(s: Real, v: Real, c: Real, *, two_sided: bool) -> Real:
+    """The logarithm of the integral of exp(lambda s - psi(lambda) v) dlambda / (1 - c lambda).
+
+    psi is (-log(1 - c lambda) - c lambda) / c^2, or lambda^2 / 2 at c = 0. The variable u, with
+    1 - c lambda = exp(-c u), takes the pole away to infinity and leaves a single peak.
+    """
+
+    def exponent(u: Real) -> Real:
+        if c == 0 or u == 0:
+            return u * s - u**2 * v / 2
+        with mp.extraprec(2 * max(0, -mp.mag(c * u))):  # 1 - exp and u - bet each cancel that many bits
+            bet = (1 - mp.exp(-c * u)) / c
+            return bet * s - (u - bet) / c * v
+
+    peak = mp.zero if s <= 0 and not two_sided else s / v if c == 0 else mp.log1p(c * s / v) / c
+    height = exponent(peak)
+    knots = [peak]
+    for direction in (-1, 1):
+        u, step = peak, 1 / (mp.sqrt(v) + c + max(-s, 0))
+        while exponent(u) > height - _NEGLIGIBLE and (direction > 0 or two_sided or u > 0):
+            u += direction * step
+            knots.append(u if two_sided else max(u, mp.zero))
+            step *= 2
+    scale = max(knots) - min(knots)  # quad judges its error in absolute terms
+    with mp.workdps(18):
+        area = mp.quad(
+            lambda w: mp.exp(exponent(w * scale) - height),
+            [knot / scale for knot in sorted(knots)],
+            method="gauss-legendre",
+        )
+    return height + mp.log(area * scale)
+
+
+def _rho(alpha: float, v_opt: float, *, two_sided: bool) -> Real:
+    twice_log = 2 * mp.log(1 / mp.mpf(alpha if two_sided else 2 * alpha))
+    return v_opt / (twice_log + mp.log1p(twice_log))
+
+
+def log_mixture(
+    s: Real, v: Real, c: Real = 0, *, alpha: float, v_opt: float, two_sided: bool = False
+) -> Real:
+    """The logarithm of the gamma-exponential mixture, which at c = 0 is the normal mixture.
+
+    >>> round(float(log_mixture(10, 100, 2, alpha=0.05, v_opt=100)), 7)
+    -0.2490165
+    """
+    if two_sided and c != 0:
+        raise ValueError(f"two_sided=True needs c = 0, not c = {c}: only the normal mixture has two sides.")
+    rho = _rho(alpha, v_opt, two_sided=two_sided)
+    whole = _log_integral(mp.zero, rho, mp.mpf(c), two_sided=two_sided)
+    return _log_integral(mp.mpf(s), v + rho, mp.mpf(c), two_sided=two_sided) - whole
+
+
+def _crossing(v: Real, c: Real, alpha: float, v_opt: float, *, two_sided: bool) -> Real:
+    """The sum at which the mixture reaches 1 / alpha."""
+    rho, level = _rho(alpha, v_opt, two_sided=two_sided), -mp.log(alpha)
+    target = level + _log_integral(mp.zero, rho, mp.mpf(c), two_sided=two_sided)
+    guess = mp.sqrt(2 * (v + rho) * level) + c * level
+
+    def shortfall(multiple: Real) -> Real:
+        return _log_integral(multiple * guess, v + rho, mp.mpf(c), two_sided=two_sided) - target
+
+    # The logarithm is convex in the sum, so secants from above fall on to the root.
+    return guess * mp.findroot(shortfall, (3, 2), tol=1e-13)
+
+
+def normal_mixture(v: Real, *, alpha: float, v_opt: float, two_sided: bool = False) -> Real:
+    """The boundary of the normal mixture.
+
+    >>> round(float(normal_mixture(100, alpha=0.05, v_opt=100)), 5)
+    27.66071
+    """
+    return _crossing(v, 0, alpha, v_opt, two_sided=two_sided)
+
+
+def gamma_exponential_mixture(v: Real, c: Real, *, alpha: float, v_opt: float) -> Real:
+    """The boundary of the gamma-exponential mixture.
+
+    >>> round(float(gamma_exponential_mixture(100, 2, alpha=0.05, v_opt=100)), 5)
+    33.02017
+    """
+    return _crossing(v, c, alpha, v_opt, two_sided=False)
+
+
+def polynomial_stitching(
+    v: Real, c: Real, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2
+) -> Real:
+    """The polynomial stitched boundary, with epochs that grow by ``eta`` and weights that fall as k^-s.
+
+    >>> round(float(polynomial_stitching(100, 3, alpha=0.05, v_min=10)), 5)
+    64.48755
+    """
+    v, growth = mp.mpf(max(v, v_min)), mp.mpf(eta)
+    k1 = (growth**0.25 + growth**-0.25) / mp.sqrt(2)
+    k2 = (mp.sqrt(growth) + 1) / 2
+    ell = s * mp.log(mp.log(growth * v / v_min)) + mp.log(mp.zeta(s) / (alpha * mp.log(growth) ** s))
+    return mp.sqrt(k1**2 * v * ell + (k2 * c * ell) ** 2) + k2 * c * ell
