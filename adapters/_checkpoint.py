@@ -52,9 +52,20 @@ class Checkpoint:
             return
         started = time.monotonic()
         certificate, arrays = _storage.take_apart(run.certificate)
-        header = {"format": _storage.FORMAT, "version": _storage.VERSION, "class": _KIND, "settings": self.settings}
-        header |= {"first_random_state": self.first_state, "random_state": _as_json(self.rng.bit_generator.state)}
-        arrays |= {"run.x": problem._xp.to_host(run.x), "run.history": np.array(run.history, float).reshape(-1, 3)}
+        header = {
+            "format": _storage.FORMAT,
+            "version": _storage.VERSION,
+            "class": _KIND,
+            "settings": self.settings,
+        }
+        header |= {
+            "first_random_state": self.first_state,
+            "random_state": _as_json(self.rng.bit_generator.state),
+        }
+        arrays |= {
+            "run.x": problem._xp.to_host(run.x),
+            "run.history": np.array(run.history, float).reshape(-1, 3),
+        }
         _storage.write(self.path, header | {"certificate": certificate}, arrays)
         self.next_time = started + max(_LEAST_SECONDS, 50 * (time.monotonic() - started))
 

@@ -23,14 +23,25 @@ class Sample(NamedTuple):
 
 
 def compare(
-    problem: Problem, certificates: Mapping[str, Certificate], *, batch_size: int, steps: int, seed: int, tol: float = 0
+    problem: Problem,
+    certificates: Mapping[str, Certificate],
+    *,
+    batch_size: int,
+    steps: int,
+    seed: int,
+    tol: float = 0,
 ) -> Iterator[Sample]:
     """Run SGD with the paper's step size, and pause at steps spaced on a log scale, and at the last.
 
     The caller may remove certificates from the mapping between samples.
     """
     wide = all(each._is_wide(len(problem.x0)) for each in certificates.values())
-    stepper, x, n, crossings = problem._stepper(np.random.default_rng(seed), wide), problem.x0, 0, dict[str, int]()
+    stepper, x, n, crossings = (
+        problem._stepper(np.random.default_rng(seed), wide),
+        problem.x0,
+        0,
+        dict[str, int](),
+    )
     steps = int(min(steps, stepper.rows_left / batch_size))
     while n < steps:
         pause = min(math.floor(n * _SAMPLE_RATIO) + 1, steps)

@@ -44,8 +44,7 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
             yield
         except BaseException as error:
             if not (isinstance(error, KeyboardInterrupt) and vars(self).get("coef_") is not before.get("coef_")):
-                vars(self).clear()
-                vars(self).update(before)
+                self.__dict__ = before
             raise
 
     def _problem_options(self) -> dict[str, Any]:
@@ -102,12 +101,17 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
         return weights
 
     def _stream_problems(self, rows: Rows, targets: list[Array], weights: Any, weight_bound: float) -> None:
-        options, stream = self._problem_options() | {"sampling": "single_pass"}, getattr(self, "_stream", None)
+        options, stream = (
+            self._problem_options() | {"sampling": "single_pass"},
+            getattr(self, "_stream", None),
+        )
         problems = [LinearProblem(rows, target, sample_weight=weights, **options) for target in targets]
         settings = {k: v for k, v in self.get_params().items() if k not in ("random_state", "verbose", "budget")}
         if stream is not None and (changed := [k for k, v in settings.items() if v != stream[0][k]]):
             name = changed[0]
-            raise ValueError(f"{name} is {settings[name]!r}, but this stream began with {stream[0][name]!r}; set it back.")
+            raise ValueError(
+                f"{name} is {settings[name]!r}, but this stream began with {stream[0][name]!r}; set it back."
+            )
         _, rng, runs = stream or (settings, self._generator(), self._new_runs(problems))
         if not runs[0].any_batch_size and rows.count < self.batch_size:
             raise ValueError(f"X has {rows.count} rows; the paper's certificates need batch_size = {self.batch_size}.")

@@ -42,6 +42,9 @@ class LinearProblem(Problem):
         backend: ``"numpy"`` or ``"cupy"``. By default, that of X.
     """
 
+    noise: BoundedGradients
+    project: Ball | Box
+
     def __init__(
         self,
         X: Array,
@@ -118,7 +121,11 @@ class LinearProblem(Problem):
         model = self._model
         columns = [self._xp.to_host(model.targets), *([] if model.weights is None else [model.weights])]
         data = model.rows.checksum() + [zlib.crc32(np.ascontiguousarray(column).data) for column in columns]
-        return super()._fingerprint() | {"data": data, "loss": [model.loss, model.delta], "sampling": model.single_pass}
+        return super()._fingerprint() | {
+            "data": data,
+            "loss": [model.loss, model.delta],
+            "sampling": model.single_pass,
+        }
 
 
 def checked_weights(values: Any, count: int) -> Any:

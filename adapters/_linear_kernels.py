@@ -1,7 +1,8 @@
 """The compiled SGD loops of a linear model. A row's gradient is ``mu x + slope z``.
 
 Both take (the rows' arrays, targets, intercept, loss, mu, delta), the feasible set, x (moved in place),
-(row numbers, step sizes), and the outputs (points, mean gradients, largest norms, gradients, top eigenvalues).
+(row numbers, step sizes), and the outputs (points, mean gradients, largest norms, gradients, second moments, top
+eigenvalues). Of the last three, those not wanted are empty; with moments, one batch of gradients is scratch space.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from confseq import _scalar
 from confseq._backend import HostArray
 from confseq._compile import summing_kernel
+from confseq.adapters._gram import set_gram
 from confseq.adapters._intrinsics import prefetch
 from confseq.adapters._losses import loss_slope
 from confseq.adapters._spectrum import top_by_squaring
@@ -38,12 +40,12 @@ def _move(x: HostArray, means: HostArray, t: int, step_size: float, vectors: Hos
 @summing_kernel
 def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((matrix,), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
-    (points, means, longest, gradients, _), (vectors, radius) = outputs, feasible
+    (points, means, longest, gradients, moments, _), (vectors, radius) = outputs, feasible
     size, columns, coming = indices.shape[1], matrix.shape[1], indices.reshape(-1)
     for t in range(len(step_sizes)):
         for j in range(len(x)):
             points[t, j], means[t, j] = x[j], 0.0
-        largest = 0.0
+        largest, kept = 0.0, 0 if len(moments) else t
         for i in range(size):
             row, ahead = indices[t, i], coming[min(t * size + i + _ROWS_AHEAD, len(coming) - 1)]
             prefetch(targets, ahead)
@@ -54,11 +56,11 @@ def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any)
                 prediction += matrix[row, j] * x[j]
             slope = loss_slope(_scalar, loss, prediction, targets[row], delta)
             for j in range(columns):
-                gradients[t, i, j] = entry = mu * x[j] + slope * matrix[row, j]
+                gradients[kept, i, j] = entry = mu * x[j] + slope * matrix[row, j]
                 means[t, j] += entry
                 square += entry * entry
             if intercept:
-                gradients[t, i, columns] = entry = mu * x[columns] + slope
+                gradients[kept, i, columns] = entry = mu * x[columns] + slope
                 means[t, columns] += entry
                 square += entry * entry
             largest = max(largest, square)
@@ -66,17 +68,19 @@ def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any)
         if size > 1:
             for j in range(len(x)):
                 means[t, j] *= 1.0 / size
+        if len(moments):
+            set_gram(moments[t], gradients[0], 1.0 / size)
         _move(x, means, t, step_sizes[t], vectors, radius)
 
 
 @summing_kernel
 def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((values, columns, starts), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
-    (points, means, longest, gradients, tops), (vectors, radius) = outputs, feasible
+    (points, means, longest, gradients, moments, tops), (vectors, radius) = outputs, feasible
     size = indices.shape[1]
     slopes, predictions = np.empty(size), np.empty(size)
     for t in range(len(step_sizes)):
-        mean, own, largest = means[t], 0.0, 0.0
+        mean, own, largest, kept = means[t], 0.0, 0.0, 0 if len(moments) else t
         for j in range(len(x)):
             points[t, j], mean[j] = x[j], mu * x[j]
             own += mean[j] * mean[j]
@@ -91,11 +95,13 @@ def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any
             _add_row(mean, slopes[i] / size, data, row)
             if len(gradients):
                 for j in range(len(x)):
-                    gradients[t, i, j] = mu * x[j]
-                _add_row(gradients[t, i], slopes[i], data, row)
+                    gradients[kept, i, j] = mu * x[j]
+                _add_row(gradients[kept, i], slopes[i], data, row)
         longest[t] = math.sqrt(largest + 1e-12 * own)
         if len(tops):
             tops[t] = _sparse_top(data, len(x), own, indices[t], (slopes, predictions))
+        if len(moments):
+            set_gram(moments[t], gradients[0], 1.0 / size)
         _move(x, means, t, step_sizes[t], vectors, radius)
 
 
@@ -133,4 +139,4 @@ def _sparse_top(data: Any, dimension: int, own: float, rows: Any, fits: tuple[Ho
             gram[i, k] = gram[k, i] = own + crossed + slopes[i] * slopes[k] * (gram[i, k] + intercept)
     for i in range(size):  # covers what the three parts above lose when they cancel
         gram[i, i] += 1e-12 * size * own
-    return float(top_by_squaring(gram, np.empty((size, size))) / size)
+    return float(top_by_squaring(gram) / size)

@@ -15,7 +15,7 @@ from confseq.adapters._problem import Problem, Stepper
 from confseq.adapters._rows import Rows
 from confseq.adapters._steps import Steps, frozen, squared_norms
 
-_NUMBERS_IN_CACHE = 2**16  # a block's gradients are still in the processor's cache when the certificate reads them
+_NUMBERS_PER_BLOCK = 2**17  # enough to hide Python's share, and still in the cache when the certificate reads them
 
 
 @dataclass
@@ -45,7 +45,9 @@ class LinearModel:
         if self.loss != SQUARED:
             return None
         norms = np.sqrt(self.rows.xp.to_host(squared_norms(self.rows.xp, points)))
-        return np.asarray(self.mu * norms + self.longest_row * (self.longest_row * norms + self.largest_target) + 1e-100)
+        return np.asarray(
+            self.mu * norms + self.longest_row * (self.longest_row * norms + self.largest_target) + 1e-100
+        )
 
     def gradients(self, x: Array, indices: Any) -> Array:
         xp, rows = self.rows.xp, self.rows.take(indices)
@@ -75,14 +77,21 @@ class LinearStepper(Stepper):
     def skip(self, rows: int) -> None:
         self.rows_left -= rows
 
-    def _keeps_gradients(self, size: int) -> bool:
-        """Sparse gradients are spelled out only when a d x d matrix is wanted, or is the smaller Gram matrix."""
-        return not (self.model.rows.sparse and self.wide and size < self.model.rows.dimension)
+    def _output_shapes(self, count: int, size: int) -> tuple[tuple[int, ...], ...]:
+        """The shapes of the gradients, the second moments and the top eigenvalues: whichever is least work."""
+        rows, dimension = self.model.rows, self.model.rows.dimension
+        if size >= dimension and rows.xp.is_numpy:
+            return (1, size, dimension), (count, dimension, dimension), (0,)
+        if rows.sparse and self.wide:
+            return (0, 0, 0), (0, 0, 0), (count,)
+        return (count, size, dimension), (0, 0, 0), (0,)
 
     def block_length(self, size: int) -> int:
-        dimension = self.model.rows.dimension
-        per_step = (size + 2) * dimension if self._keeps_gradients(size) else 2 * dimension + size * size
-        return max(_NUMBERS_IN_CACHE // per_step, 1)
+        gradients, moments, tops = map(math.prod, self._output_shapes(1, size))
+        return max(
+            _NUMBERS_PER_BLOCK // ((moments or gradients or size * size * tops) + self.model.rows.dimension + size),
+            1,
+        )
 
     def advance(self, x: Array, step_sizes: HostArray, size: int) -> tuple[Steps, Array]:
         model, count, xp = self.model, len(step_sizes), self.model.rows.xp
@@ -94,19 +103,27 @@ class LinearStepper(Stepper):
         indices = indices.reshape(count, size)
         if not xp.is_numpy:
             return self._advance_on_device(x, step_sizes, indices)
-        x, dimension, keep = x.copy(), len(x), self._keeps_gradients(size)
-        (points, means), longest = np.empty((2, count, dimension)), np.empty(count)
-        gradients, tops = np.empty((count if keep else 0, size, dimension)), np.empty(0 if keep else count)
-        plan, outputs = (frozen(indices), frozen(step_sizes)), (points, means, longest, gradients, tops)
+        x, (points, means), longest = x.copy(), np.empty((2, count, len(x))), np.empty(count)
+        gradients, moments, tops = map(np.empty, self._output_shapes(count, size))
+        plan, outputs = (
+            (frozen(indices), frozen(step_sizes)),
+            (points, means, longest, gradients, moments, tops),
+        )
         (sparse_steps if model.rows.sparse else dense_steps)(self._data, self._feasible_set, x, plan, outputs)
-        steps = Steps(xp, points, size, means, longest=longest, limits=model.limits(points), exact=False)
-        steps.gradients, steps.tops = (gradients, None) if keep else (None, tops)
-        return steps, x
+        kept = {"moments": moments} if len(moments) else {"tops": tops} if len(tops) else {"gradients": gradients}
+        return Steps(xp, points, size, means, longest=longest, limits=model.limits(points), exact=False, **kept), x
 
     @cached_property
     def _data(self) -> tuple[Any, ...]:
         model = self.model
-        return model.rows.arrays, frozen(model.targets), model.rows.intercept, model.loss, model.mu, model.delta
+        return (
+            model.rows.arrays,
+            frozen(model.targets),
+            model.rows.intercept,
+            model.loss,
+            model.mu,
+            model.delta,
+        )
 
     @cached_property
     def _feasible_set(self) -> tuple[HostArray, float]:

@@ -35,7 +35,10 @@ class PaperCertificate(Certificate):
         backend: str | None = None,
     ) -> None:
         super().__init__(mu, noise, alpha, backend)
-        self._t0, unit = _checks.whole("t0", t0, least=4 if self._with_gap else 1), _checks.positive("unit", unit)
+        self._t0, unit = (
+            _checks.whole("t0", t0, least=4 if self._with_gap else 1),
+            _checks.positive("unit", unit),
+        )
         r0 = None if r0 is None else _checks.positive("r0", r0, or_zero=True)
         radius = None if radius is None else _checks.positive("radius", radius, or_zero=True)
         self._settings |= {"r0": r0, "radius": radius, "t0": self._t0, "unit": unit}
@@ -43,7 +46,10 @@ class PaperCertificate(Certificate):
         book["mu"], book["t0"], book["bound"] = self._mu, self._t0, math.inf
         book["reach"] = math.inf if radius is None else radius
         if isinstance(noise, BoundedGradients):
-            book["G"], book["r0"] = noise.G, min(noise.G / self._mu, _checks.HUGE * 1e4) ** 2 if r0 is None else r0
+            book["G"], book["r0"] = (
+                noise.G,
+                min(noise.G / self._mu, _checks.HUGE * 1e4) ** 2 if r0 is None else r0,
+            )
         elif r0 is None and radius is None:
             raise ValueError("r0 and radius are both None; with SubGaussianNoise, pass radius >= |x_1 - x*|.")
         else:
@@ -129,7 +135,8 @@ class PaperCertificate(Certificate):
 
     @classmethod
     def _import(cls: type[_Self], settings: dict[str, Any], arrays: _storage.Arrays, **supplied: Any) -> _Self:
-        restored = cls(**settings | {"noise": noise_from(settings["noise"])}, **supplied)
+        settings["noise"] = noise_from(settings["noise"])
+        restored = cls(**settings, **supplied)
         _storage.fill(_storage.fields_of(restored._book, "book"), arrays)
         restored._dimension = _checks.whole("dimension", arrays["dimension"].item(), least=0)
         return restored

@@ -10,7 +10,13 @@ import numpy as np
 
 from confseq import _checks
 from confseq._backend import Array, HostArray, backend_named, backend_of
-from confseq.adapters._feasible import Projection, checked_projection, describe_projection, projected, require_feasible
+from confseq.adapters._feasible import (
+    Projection,
+    checked_projection,
+    describe_projection,
+    projected,
+    require_feasible,
+)
 from confseq.adapters._intake import checked_points, steps_from_gradients
 from confseq.adapters._noise import Noise, checked_noise
 from confseq.adapters._steps import Steps
@@ -40,6 +46,9 @@ class Problem:
         r0: A bound on the squared distance that holds at every step, if one is known; otherwise None.
     """
 
+    noise: Noise
+    project: Projection | None
+
     def __init__(
         self,
         gradients: Callable[[Array, np.random.Generator, int], Array],
@@ -59,7 +68,11 @@ class Problem:
     def _declare(self, x0: Any, mu: Any, noise: Any, radius: Any, project: Any, backend: str | None) -> None:
         self._xp = xp = backend_of(x0) if backend is None else backend_named(backend)
         self.x0 = checked_points(xp, "x0", x0, 0, many=False)[0, :] + 0.0
-        self.mu, self.noise, self.project = _checks.positive("mu", mu), checked_noise(noise), checked_projection(project)
+        self.mu, self.noise, self.project = (
+            _checks.positive("mu", mu),
+            checked_noise(noise),
+            checked_projection(project),
+        )
         self.radius = None if radius is None else _checks.positive("radius", radius, or_zero=True)
         self.r0: float | None = None
         if self.project is not None:
@@ -96,11 +109,15 @@ class Stepper:
     def advance(self, x: Array, step_sizes: HostArray, size: int) -> tuple[Steps, Array]:
         """Take a step for each step size, from x. Returns the steps and the point after the last."""
         problem, xp = self.problem, self.problem._xp
-        steps = steps_from_gradients(xp, x[None, :], problem.gradients(x + 0.0, self.rng, size), problem.noise, many=False)
+        steps = steps_from_gradients(
+            xp, x[None, :], problem.gradients(x + 0.0, self.rng, size), problem.noise, many=False
+        )
         if steps.size != size:
             raise ValueError(f"gradients returned {steps.size} rows; return batch_size = {size}, one for each sample.")
         moved = x - float(step_sizes[0]) * steps.means[0, :]
         if problem.project is not None:
             return steps, projected(xp, problem.project, moved)
-        _checks.require(xp, "The iterate x", moved, xp.abs(moved) <= _checks.HUGE, "it has diverged: take smaller steps")
+        _checks.require(
+            xp, "The iterate x", moved, xp.abs(moved) <= _checks.HUGE, "it has diverged: take smaller steps"
+        )
         return steps, moved

@@ -126,6 +126,10 @@ class RegionCertificate(Certificate):
     def _radius(self) -> float:
         return float(self._book["radius"][0])
 
+    @property
+    def _point_norm(self) -> float:
+        return float(np.linalg.norm(self._ledger.marks[POINT]))
+
     def _is_wide(self, dimension: int) -> bool:
         wide = self._settings["wide"]
         return not isinstance(self._noise, BoundedGradients) or (dimension > _WIDEST_MATRIX if wide is None else wide)
@@ -191,7 +195,8 @@ class RegionCertificate(Certificate):
         if not isinstance(self._noise, BoundedGradients):
             moments = xp.full((len(steps), 1, 1), self._book["sigma2"][0])
         elif side > 1 and (steps.gradients is not None or steps.moments is not None):
-            gradients, moments = steps.gradients, steps.moments
+            by_moments = steps.gradients is None or (xp.is_numpy and steps.size >= side)
+            gradients, moments = (None, steps.second_moments()) if by_moments else (steps.gradients, None)
         else:
             steps.exact = False
             moments = xp.put(steps.top_eigenvalues()[:, None, None] * np.eye(side))
@@ -253,7 +258,8 @@ class RegionCertificate(Certificate):
     @classmethod
     def _import(cls, settings: dict[str, Any], arrays: _storage.Arrays, **supplied: Any) -> "RegionCertificate":
         project = restore_projection(settings["project"], supplied.pop("project", None))
-        restored = cls(**settings | {"noise": noise_from(settings["noise"]), "project": project}, **supplied)
+        settings["noise"], settings["project"] = noise_from(settings["noise"]), project
+        restored = cls(**settings, **supplied)
         if dimension := arrays["marks"].shape[-1]:
             restored._dimension = dimension
             restored._ledger = empty_ledger(restored._book, dimension, restored._is_wide(dimension))

@@ -6,7 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from confseq._backend import HostArray
-from confseq.adapters._region_ledger import ANCHOR, LINEAR, OFFSET, PENDING, Ledger, fold_pending, open_windows
+from confseq.adapters._region_ledger import (
+    ANCHOR,
+    LINEAR,
+    OFFSET,
+    PENDING,
+    Ledger,
+    fold_pending,
+    open_windows,
+    times,
+)
 from confseq.adapters._region_solve import GAMMAS, ROUNDING, conclude, curvature_of, minimise, worth_solving
 
 _MOST_ITERATIONS = 40
@@ -20,10 +29,10 @@ def refresh_within(ledger: Ledger, project: _HostProjection) -> None:
     try:
         for index in range(PENDING):
             if worth_solving(arrays, index):
-                minima, least, minimiser, spectrum = minimise(arrays, index)
+                minima, least, minimisers = minimise(arrays, index)
                 if minima[-1] > -math.inf:
-                    _Window(ledger, index, spectrum, project).tighten(minima, least, minimiser)
-                conclude(arrays, index, minima, least, minimiser)
+                    _Window(ledger, index, project).tighten(minima, least, minimisers)
+                conclude(arrays, index, minima, least, minimisers[0])
     finally:  # even if the user's projection fails, the pending steps must not be folded in twice
         open_windows(arrays)
 
@@ -31,35 +40,30 @@ def refresh_within(ledger: Ledger, project: _HostProjection) -> None:
 class _Window:
     """One window's quadratics, in coordinates about its anchor."""
 
-    def __init__(self, ledger: Ledger, index: int, spectrum: tuple[HostArray, HostArray], project: _HostProjection):
+    def __init__(self, ledger: Ledger, index: int, project: _HostProjection) -> None:
         self.mu, self.project = float(ledger.book["mu"][0]), project
         self.level, self.weight, self.constant, self.spread, _ = ledger.slots[index].item()
         self.anchor, self.linear, self.offset = (ledger.vectors[index, row] for row in (ANCHOR, LINEAR, OFFSET))
-        self.matrix, (self.values, self.rows) = ledger.matrices[index], spectrum
+        self.matrix = ledger.matrices[index]
 
-    def tighten(self, minima: HostArray, least: HostArray, minimiser: HostArray) -> None:
+    def tighten(self, minima: HostArray, least: HostArray, minimisers: HostArray) -> None:
         """Raise the minima, and move the ball's centre, wherever the constraint helps."""
-        best = int(np.argmin((self.level - minima[:-1]) / (1 - np.array(GAMMAS[:-1]))))
-        if self._feasible(minimiser) and (minima[best] == -math.inf or self._feasible(self._minimiser(best))):
+        has_bound = minima[:-1].max() > -math.inf
+        if all((self.project(x) == x).all() for x in self.anchor + minimisers[: 1 + has_bound]):
             return
-        start = self._nearest(minimiser)
-        for g in np.flatnonzero(minima > -math.inf)[::-1]:
-            lower, centre, start = self._lower_model(int(g), float(least[g]), start)
-            if lower > minima[g]:
-                minima[g] = lower
-                if g == len(GAMMAS) - 1:
-                    minimiser[:] = centre
+        start, best = self._nearest(minimisers[0]), math.inf
+        lower, centre, start = self._lower_model(len(GAMMAS) - 1, float(least[-1]), start)
+        if lower > minima[-1]:
+            minima[-1], minimisers[0] = lower, centre
+        for g in np.flatnonzero(least[:-1]).tolist():
+            lower, _, start = self._lower_model(g, float(least[g]), start)
+            minima[g] = max(minima[g], lower)
+            if (bound := (self.level - minima[g]) / (1 - GAMMAS[g])) > best:
+                break
+            best = bound
 
     def _nearest(self, y: HostArray) -> HostArray:
-        return self.project(self.anchor + y) - self.anchor
-
-    def _feasible(self, y: HostArray) -> bool:
-        return bool((self.project(self.anchor + y) == self.anchor + y).all())
-
-    def _minimiser(self, g: int) -> HostArray:
-        m = curvature_of(self.mu, GAMMAS[g])
-        slope = self.linear - 2 * m * self.offset
-        return _times(self.rows.T, _times(self.rows, slope) / (2 * (self.values - m * self.weight)))
+        return np.subtract(self.project(self.anchor + y), self.anchor)
 
     def _lower_model(self, g: int, least: float, u: HostArray) -> tuple[float, HostArray, HostArray]:
         """Return l and v with ``q_m(x) >= l + least |x - v|^2`` on the feasible set, and the last u.
@@ -67,9 +71,9 @@ class _Window:
         Projected gradient steps improve u. A poor u costs tightness, never validity.
         """
         m = curvature_of(self.mu, GAMMAS[g])
-        slope, largest = self.linear - 2 * m * self.offset, m * self.weight - self.values[0]
+        slope, largest = self.linear - 2 * m * self.offset, m * self.weight
         for _ in range(_MOST_ITERATIONS):
-            bent = m * self.weight * u - _times(self.matrix, u)
+            bent = m * self.weight * u - times(self.matrix, u)
             gradient = slope + 2 * bent
             v = self._nearest(u - gradient / (2 * least))
             drop = gradient @ (v - u) + least * ((v - u) @ (v - u))
@@ -80,7 +84,3 @@ class _Window:
         # The projection rounds in the user's coordinates, which may be far from the origin.
         misplaced = 1e-15 * np.linalg.norm(gradient) * (np.linalg.norm(self.anchor) + np.linalg.norm(v))
         return float(terms.sum() - ROUNDING * np.abs(terms).sum() - misplaced), v, u
-
-
-def _times(matrix: HostArray, vector: HostArray) -> HostArray:
-    return matrix[0, 0] * vector if len(matrix) == 1 else matrix @ vector

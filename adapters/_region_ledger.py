@@ -49,7 +49,11 @@ class Ledger(NamedTuple):
 def empty_ledger(book: Any, dimension: int, wide: bool) -> Ledger:
     side = 1 if wide else dimension
     return Ledger(
-        book, np.zeros(5, SLOT), np.zeros((5, 3, dimension)), np.zeros((6, side, side)), np.zeros((4, dimension))
+        book,
+        np.zeros(5, SLOT),
+        np.zeros((5, 3, dimension)),
+        np.zeros((6, side, side)),
+        np.zeros((4, dimension)),
     )
 
 
@@ -87,7 +91,9 @@ def times(matrix: HostArray, vector: HostArray) -> HostArray:
 
 
 @formula
-def place_bet(s: Any, pending: Any, from_centre: float, size: float, limit: float, longest: float) -> tuple[float, float]:
+def place_bet(
+    s: Any, pending: Any, from_centre: float, size: float, limit: float, longest: float
+) -> tuple[float, float]:
     """Count one step, and return its theta and psi.
 
     ``limit`` bounds the gradients' norms and was known beforehand; ``longest`` is the largest that they had.
@@ -126,7 +132,7 @@ def open_windows(ledger: Any) -> None:
         s.aimed_opening = math.inf
     # A refresh costs about as much as this many gradients do, so large matrices get fewer of them.
     side = matrices.shape[1]
-    worth = min(5.0 * side * side, 300.0 * side) if side > 1 else 0.0
+    worth = min(3.0 * side * side, 200.0 * side) if side > 1 else 0.0
     s.next_refresh = s.gradients + max(0.02 * s.gradients, min(0.25 * s.gradients, worth))
     s.last_refresh = s.gradients
     _clear(ledger, PENDING, 0.0)

@@ -22,13 +22,19 @@ from confseq.adapters._region_ledger import (
     open_windows,
     times,
 )
+from confseq.adapters._spectrum import top_by_squaring
 
 #: The values of gamma that are tried. The last gives the ball, and the others the suboptimality.
 GAMMAS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.27, 0.35, 0.5, 0.7, 1.0)
 ROUNDING = 1e-12  # far above what float64 loses in a window's sums, in proportion to their terms
 
 #: Why no optimum fits the data. A ledger's ``refuted`` is an index into this.
-REFUTATIONS = ("", "the confidence region is empty", "a suboptimality bound is negative", "two balls do not meet")
+REFUTATIONS = (
+    "",
+    "the confidence region is empty",
+    "a suboptimality bound is negative",
+    "two balls do not meet",
+)
 
 
 @formula
@@ -38,7 +44,7 @@ def curvature_of(mu: float, gamma: float) -> float:
 
 @kernel
 def worth_solving(ledger: Any, index: int) -> bool:
-    """Spare the eigenvalues of a window that is too young to beat the bound or the ball in hand."""
+    """Spare the matrix work for a window that is too young to beat the bound or the ball in hand."""
     book, slots, _, matrices, _ = ledger
     s, slot = book[0], slots[index]
     if slot.level == 0.0 or slot.weight == 0.0:
@@ -48,33 +54,65 @@ def worth_solving(ledger: Any, index: int) -> bool:
 
 
 @kernel
-def minimise(ledger: Any, index: int) -> tuple[HostArray, HostArray, HostArray, tuple[HostArray, HostArray]]:
-    """Minimise a window's q_m over all of space, for each gamma.
+def minimise(ledger: Any, index: int) -> tuple[HostArray, HostArray, HostArray]:
+    """Minimise a window's q_m over all of space.
 
-    Returns the minima, rounded down (-inf where there is none); the least eigenvalues of the P_m; the minimiser
-    at gamma = 1, less the anchor; and the eigenvalues and the eigenvectors (as rows) of the window's matrix.
+    Returns, for each gamma, a lower bound on the minimum (-inf where none was found) and one on the least
+    eigenvalue of P_m (0 where it is no use); and the minimisers, less the anchor, for the ball and the best bound.
     """
     book, slots, vectors, matrices, _ = ledger
-    slot, matrix = slots[index], matrices[index]
-    values, rows = matrix[0].copy(), np.ones((1, 1))
-    if len(matrix) > 1:
-        values, columns = np.linalg.eigh(matrix)
-        rows = columns.T.copy()
-    linear, offset = times(rows, vectors[index, LINEAR]), times(rows, vectors[index, OFFSET])
-    minima, least, best = np.full(len(GAMMAS), -math.inf), np.zeros(len(GAMMAS)), np.zeros(len(linear))
+    slot, matrix, ball = slots[index], matrices[index], len(GAMMAS) - 1
+    top = matrix[0, 0] if len(matrix) == 1 else top_by_squaring(matrix.copy())
+    minima, least, minimisers = np.empty(len(GAMMAS)), np.empty(len(GAMMAS)), np.zeros((2, vectors.shape[2]))
+    best, passed = math.inf, False
     for g in range(len(GAMMAS)):
         m = curvature_of(book[0].mu, GAMMAS[g])
         stiffness = m * slot.weight * (1.0 - ROUNDING)
-        least[g] = stiffness - values[-1]
-        if least[g] > 1e-6 * stiffness:
-            descent = 0.0
-            for j in range(len(linear)):
-                slope = linear[j] - 2.0 * m * offset[j]
-                best[j] = -slope / (2.0 * (stiffness - values[min(j, len(values) - 1)]))
-                descent -= slope * best[j] / 2.0
-            terms = abs(slot.constant) + m * abs(slot.spread) + descent
-            minima[g] = slot.constant + m * slot.spread - descent - ROUNDING * terms
-    return minima, least, times(rows.T.copy(), best), (values, rows)
+        minima[g], least[g] = -math.inf, stiffness - top if stiffness - top > 1e-6 * stiffness else 0.0
+        if least[g] == 0.0 or (passed and g < ball):
+            continue
+        slope = vectors[index, LINEAR].copy()
+        add_scaled(slope, -2.0 * m, vectors[index, OFFSET])
+        descent, minimiser = _descend(matrix, stiffness, least[g], slope, ROUNDING * slot.level)
+        minima[g] = slot.constant + m * slot.spread - descent
+        minima[g] -= ROUNDING * (abs(slot.constant) + m * abs(slot.spread) + descent * stiffness / least[g])
+        bound = (slot.level - minima[g]) / (1.0 - GAMMAS[g])
+        passed = bound >= best  # the bound falls and then rises with gamma
+        if g == ball or not passed:
+            best = bound
+            for j in range(len(slope)):
+                minimisers[int(g < ball), j] = minimiser[j]
+    return minima, least, minimisers
+
+
+@kernel
+def _descend(
+    matrix: HostArray, stiffness: float, least: float, slope: HostArray, slack: float
+) -> tuple[float, HostArray]:
+    """Minimise ``slope . y + y' P y``, with P = stiffness I - matrix, by conjugate gradients.
+
+    Returns D and v such that the function is at least ``-D + least |y - v|^2`` everywhere. That holds however
+    early the iteration stops.
+    """
+    u, residual = np.zeros(len(slope)), slope.copy()  # the residual is the gradient at u
+    direction, size = slope.copy(), dot(slope, slope)
+    for _ in range(2 * len(matrix)):
+        if size <= least * slack:
+            break
+        bent = times(matrix, direction)
+        stride = size / (stiffness * dot(direction, direction) - dot(direction, bent))
+        for j in range(len(u)):
+            u[j] -= stride * direction[j] / 2.0
+            residual[j] -= stride * (stiffness * direction[j] - bent[j])
+        previous, size = size, dot(residual, residual)
+        for j in range(len(u)):
+            direction[j] = residual[j] + size / previous * direction[j]
+    bent = times(matrix, u)
+    for j in range(len(u)):  # worked out afresh, since the running residual drifts
+        residual[j] = slope[j] + 2.0 * (stiffness * u[j] - bent[j])
+    descent = dot(residual, residual) / (4.0 * least) - (dot(slope, u) + dot(residual, u)) / 2.0
+    add_scaled(u, -0.5 / least, residual)
+    return descent, u
 
 
 @kernel
@@ -121,6 +159,6 @@ def refresh(ledger: Any) -> None:
     fold_pending(ledger)
     for index in range(PENDING):
         if worth_solving(ledger, index):
-            minima, least, minimiser, _ = minimise(ledger, index)
-            conclude(ledger, index, minima, least, minimiser)
+            minima, least, minimisers = minimise(ledger, index)
+            conclude(ledger, index, minima, least, minimisers[0])
     open_windows(ledger)

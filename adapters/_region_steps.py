@@ -7,7 +7,7 @@ import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
 from confseq._compile import kernel, summing_kernel
-from confseq.adapters._gram import add_gram, gram
+from confseq.adapters._gram import add_gram
 from confseq.adapters._region_ledger import (
     ANCHOR,
     CENTRE,
@@ -61,14 +61,12 @@ def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tupl
             add_scaled(linear, 2.0 * price * size, bent)
             add_scaled(matrices[PENDING].reshape(-1), price * size, moments[t].reshape(-1))
             bends = size * dot(u, bent)
-        elif size >= dimension:
-            bends = _add_by_product(linear, matrices[PENDING], gradients[t], u, price)
         elif not alone:
             bends = _add_by_rows(linear, gradients[t], u, price)
         pending.spread += bet * size * spread
         pending.constant -= bet * size * along + price * bends
         prices[t - first], t, due = price, t + 1, refresh_is_due(s)
-    if len(gradients) and size < dimension:  # small batches are gathered into products of a worthwhile size
+    if len(gradients):
         add_gram(matrices[PENDING], gradients[first:t], prices)
     for j in range(dimension):
         marks[LATEST, j] = points[t - 1, j]
@@ -76,18 +74,8 @@ def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tupl
 
 
 @summing_kernel
-def _add_by_product(linear: HostArray, matrix: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
-    """Add a batch's second-order terms through its Gram matrix; return the sum of its (g . u)^2."""
-    product = gram(batch)
-    bent = times(product, u)
-    add_scaled(linear, 2.0 * price, bent)
-    add_scaled(matrix.reshape(-1), price, product.reshape(-1))
-    return dot(u, bent)
-
-
-@summing_kernel
 def _add_by_rows(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
-    """The same row by row, but for the matrix."""
+    """Add a batch's second-order term to ``linear``, and return the sum of its (g . u)^2."""
     squares = 0.0
     for i in range(len(batch)):
         along = 0.0
@@ -148,7 +136,10 @@ class DevicePending:
         host = self.xp.to_host
         ledger.vectors[PENDING] = host(self.xp.stack([self.anchor, self.linear, self.offset]))
         ledger.matrices[PENDING], ledger.marks[LATEST] = host(self.matrix), host(self.latest)
-        ledger.slots["constant"][PENDING], ledger.slots["spread"][PENDING] = float(self.constant), float(self.spread)
+        ledger.slots["constant"][PENDING], ledger.slots["spread"][PENDING] = (
+            float(self.constant),
+            float(self.spread),
+        )
 
     def add_steps(self, ledger: Ledger, block: tuple[Array, ...], size: int, span: tuple[int, int]) -> tuple[int, bool]:
         """The twin of ``add_steps``."""

@@ -25,17 +25,20 @@ _REGION_STEP = 0.85  # over mu (t + 1); it certifies sooner than 1 or 2 does, an
 
 def certificate_for(problem: Problem, name: str, measure: str, tol: float, alpha: float) -> Certificate:
     """A fresh certificate of the named kind, from what the problem declares."""
-    noise, known = problem.noise, {"mu": problem.mu, "alpha": alpha}
+    mu, noise = problem.mu, problem.noise
     if _checks.one_of("certificate", name, CERTIFICATES) == "region":
         aim = tol if measure == "suboptimality" else tol * problem.mu / 2  # the gap that implies this distance
-        return RegionCertificate(**known, noise=noise, radius=problem.radius, tol=aim, project=problem.project)
+        return RegionCertificate(
+            mu=mu, alpha=alpha, noise=noise, radius=problem.radius, tol=aim, project=problem.project
+        )
     r0, radius = problem.r0, problem.radius if problem.r0 is None else None
     if name == "bernstein" and not isinstance(noise, BoundedGradients):
         raise ValueError(f"certificate is 'bernstein', but noise is {noise}; use 'hoeffding' or 'region'.")
     if name == "hoeffding" and isinstance(noise, BoundedGradients):
-        noise, r0 = SubGaussianNoise(noise.G**2), (noise.G / problem.mu) ** 2 if r0 is None else r0
+        r0 = (noise.G / mu) ** 2 if r0 is None else r0
+        noise = SubGaussianNoise(noise.G**2)
     kind = SuboptimalityCertificate if measure == "suboptimality" else DistanceCertificate
-    return kind(**known, noise=noise, r0=r0, radius=radius)
+    return kind(mu=mu, alpha=alpha, noise=noise, r0=r0, radius=radius)
 
 
 class Standing(NamedTuple):
@@ -51,7 +54,13 @@ class Run:
     """Feeds a stepper's blocks to a certificate."""
 
     def __init__(self, certificate: Certificate, x: Array, measure: str, tol: float, batch_size: int) -> None:
-        self.certificate, self.x, self.measure, self.tol, self.batch_size = certificate, x, measure, tol, batch_size
+        self.certificate, self.x, self.measure, self.tol, self.batch_size = (
+            certificate,
+            x,
+            measure,
+            tol,
+            batch_size,
+        )
         self.history: list[tuple[int, int, float]] = []
         self.standing = self._standing()
 
@@ -91,7 +100,7 @@ class Run:
     def _step_sizes(self, step_size: StepSize, count: int, size: int) -> HostArray:
         n, used, mu = self.standing.n, self.standing.n_gradients, self.certificate._mu
         if step_size is None and self.any_batch_size:  # a short batch counts as part of a step
-            return _REGION_STEP * size / mu / (used + self.batch_size + size * np.arange(1.0, count + 1))
+            return np.divide(_REGION_STEP * size / mu, used + self.batch_size + size * np.arange(1.0, count + 1))
         if step_size is None:
             return 2 / mu / np.arange(n + 2.0, n + 2 + count)
         given = [step_size(t) if callable(step_size) else step_size for t in range(n + 1, n + 1 + count)]

@@ -68,11 +68,18 @@ def certified_sgd(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {problem!r}; pass Problem(gradients, x0, mu=, noise=) or a LinearProblem.")
     tol, budget = _checks.positive("tol", tol), _checks.whole("budget", budget)
-    measure, batch_size = _checks.one_of("measure", measure, MEASURES), _checks.whole("batch_size", batch_size)
+    measure, batch_size = (
+        _checks.one_of("measure", measure, MEASURES),
+        _checks.whole("batch_size", batch_size),
+    )
     if not isinstance(certificate, Certificate):
         certificate = certificate_for(problem, certificate, measure, tol, alpha)
     _check_fit(certificate, measure)
-    run, rng, saver = Run(certificate, problem.x0, measure, tol, batch_size), np.random.default_rng(seed), None
+    run, rng, saver = (
+        Run(certificate, problem.x0, measure, tol, batch_size),
+        np.random.default_rng(seed),
+        None,
+    )
     if checkpoint is None:
         stepper = run.stepper_for(problem, rng)
     else:

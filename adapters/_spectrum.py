@@ -22,40 +22,35 @@ def smaller_grams(xp: Backend, gradients: Array) -> Array:
 
 
 @summing_kernel
-def top_by_squaring(matrix: HostArray, spare: HostArray) -> float:
-    """At most 1% above the top eigenvalue of a positive semidefinite matrix. Both arguments are overwritten.
+def top_by_squaring(matrix: HostArray) -> float:
+    """At most 1% above the top eigenvalue of a positive semidefinite matrix, which is overwritten.
 
     At trace 1, the top eigenvalue lies between f and sqrt(f), where f is the squared Frobenius norm. Squaring
     the matrix halves the logarithm of the ratio that this leaves open.
     """
-    bound = float(np.trace(matrix))
-    if bound <= 1e-290:
+    bound, side = 0.0, len(matrix)
+    for j in range(side):
+        bound += matrix[j, j]
+    if not 1e-290 < bound < 1e308:
         return bound
-    power, mass = 0.5, bound
+    current, spare, exponent, scale = matrix, np.empty((side, side)), 0.5, 1.0 / bound
     while True:
-        entries, scale, frobenius = matrix.reshape(-1), 1.0 / mass, 0.0
+        entries, frobenius = current.reshape(-1), 0.0
         for i in range(entries.size):
             entries[i] *= scale
             frobenius += entries[i] * entries[i]
-        gain = frobenius**power
+        gain = frobenius**exponent
         bound *= gain
         if not gain * (1.0 + _SLACK) < _ROUNDING:
-            return bound * _ROUNDING
-        np.dot(matrix, matrix, spare)
-        matrix, spare, power, mass = spare, matrix, power / 2.0, frobenius
+            return float(bound * _ROUNDING)
+        np.dot(current, current, spare)
+        current, spare, exponent, scale = spare, current, exponent / 2.0, 1.0 / frobenius
 
 
 @summing_kernel
-def tops_by_squaring(gradients: HostArray) -> HostArray:
-    """The compiled twin of ``top_eigenvalues(smaller_grams(gradients))``: never below it, and within 1%."""
-    steps, size, dimension = gradients.shape
-    side = min(size, dimension)
-    tops, gram, spare = np.empty(steps), np.empty((side, side)), np.empty((side, side))
-    for t in range(steps):
-        batch = gradients[t]
-        if size < dimension:
-            np.dot(batch, batch.T, gram)
-        else:
-            np.dot(batch.T, batch, gram)
-        tops[t] = top_by_squaring(gram, spare) / size
+def tops_by_squaring(matrices: HostArray) -> HostArray:
+    """The compiled twin of ``top_eigenvalues``: never below it, and within 1%."""
+    tops = np.empty(len(matrices))
+    for t in range(len(matrices)):
+        tops[t] = top_by_squaring(matrices[t].copy())
     return tops

@@ -7,6 +7,7 @@ import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
 from confseq._compile import summing_kernel
+from confseq.adapters._gram import second_moments
 from confseq.adapters._spectrum import smaller_grams, top_eigenvalues, tops_by_squaring
 
 
@@ -28,17 +29,19 @@ class Steps:
     def __len__(self) -> int:
         return int(self.points.shape[0])
 
+    def second_moments(self) -> Array:
+        if self.moments is None:
+            self.moments = second_moments(frozen(self.gradients))
+        return self.moments
+
     def top_eigenvalues(self) -> HostArray:
         if self.tops is None:
             xp, gradients = self.xp, self.gradients
-            if gradients is None:
-                tops = top_eigenvalues(xp, self.moments)
-            elif 1 in gradients.shape[1:]:
+            if gradients is not None and 1 in gradients.shape[1:]:
                 tops = xp.sum(squared_norms(xp, gradients), axis=1) / self.size
-            elif xp.is_numpy and not self.exact:
-                tops = tops_by_squaring(frozen(gradients))
             else:
-                tops = top_eigenvalues(xp, smaller_grams(xp, gradients))
+                grams = self.moments if gradients is None else smaller_grams(xp, gradients)
+                tops = tops_by_squaring(frozen(grams)) if xp.is_numpy and not self.exact else top_eigenvalues(xp, grams)
             self.tops = xp.to_host(tops)
         assert self.tops is not None
         return self.tops
@@ -47,7 +50,7 @@ class Steps:
 def frozen(array: Any) -> Any:
     """A C-ordered, read-only view, so that a kernel is compiled for one type of argument only."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -88,5 +88,8 @@ class SuboptimalityCertificate(PaperCertificate):
         restored = super()._import(settings, arrays, **supplied)
         average, averaged = np.zeros(restored._dimension), np.zeros(())
         _storage.fill({"average": average, "averaged": averaged}, arrays)
-        restored._average, restored._averaged = restored._xp.put(average) if averaged else None, float(averaged)
+        restored._average, restored._averaged = (
+            restored._xp.put(average) if averaged else None,
+            float(averaged),
+        )
         return restored

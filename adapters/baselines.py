@@ -19,7 +19,14 @@ _BLOCK = 2**16
 
 
 def worst_case_distance(
-    t: Array, *, mu: float, G: float, alpha: float = 0.01, r0: float | None = None, t0: int = 4, batch_size: int = 1
+    t: Array,
+    *,
+    mu: float,
+    G: float,
+    alpha: float = 0.01,
+    r0: float | None = None,
+    t0: int = 4,
+    batch_size: int = 1,
 ) -> Array:
     """The Hoeffding bound on ``|x_{t+1} - x*|**2`` had every gradient norm been G, for steps ``2/(mu (t+1))``.
 
@@ -32,7 +39,14 @@ def worst_case_distance(
 
 
 def worst_case_suboptimality(
-    t: Array, *, mu: float, G: float, alpha: float = 0.01, r0: float | None = None, t0: int = 4, batch_size: int = 1
+    t: Array,
+    *,
+    mu: float,
+    G: float,
+    alpha: float = 0.01,
+    r0: float | None = None,
+    t0: int = 4,
+    batch_size: int = 1,
 ) -> Array:
     """The Hoeffding bound on the weighted average's suboptimality had every gradient norm been G.
 
@@ -76,7 +90,13 @@ def worst_case_blocks(
 
 def _step_numbers(t: Array) -> Array:
     steps = NUMPY.floats("t", t)
-    _checks.require(NUMPY, "t", steps, (steps >= 1) & (steps < 2**53) & (steps == np.floor(steps)), "pass whole numbers from 1 on")
+    _checks.require(
+        NUMPY,
+        "t",
+        steps,
+        (steps >= 1) & (steps < 2**53) & (steps == np.floor(steps)),
+        "pass whole numbers from 1 on",
+    )
     return steps.astype(np.int64)
 
 

@@ -16,7 +16,7 @@ TINY = 1e-140
 
 
 def number(name: str, value: Any) -> float:
-    if isinstance(value, bool | str | bytes) or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+    if isinstance(value, bool | str | bytes) or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
         raise TypeError(f"{name} is {value!r}; pass one real number.")
     if not math.isfinite(value := float(value)):
         raise ValueError(f"{name} is {value}; pass a finite number.")

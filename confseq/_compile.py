@@ -17,20 +17,22 @@ from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Stated outright, because Numba would let a callee inherit fastmath from whichever caller is compiled first.
+_STRICT = {"error_model": "numpy", "fastmath": False}
 # Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off.
 _REORDER = {"reassoc", "contract"}
 
 
 def formula(function: Function) -> Function:
     """Let kernels call this function. From Python it stays what it is."""
-    return cast(Function, register_jitable(error_model="numpy")(function))
+    return cast(Function, register_jitable(**_STRICT)(function))
 
 
 def compiled_as(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
     """Give an array formula a twin, which kernels call in its place."""
 
     def register(function: Function) -> Function:
-        overload(function, strict=False, jit_options={"error_model": "numpy"})(lambda *_: compiled)
+        overload(function, strict=False, jit_options=_STRICT)(lambda *_: compiled)
         return function
 
     return register
@@ -53,7 +55,7 @@ def jit(function: Function, *signature: Any, source: str | None = None, **option
     modules = _modules_behind({function.__module__, source or function.__module__})
     stamp = hashlib.sha256(b"".join(_digest(name) for name in sorted(modules))).hexdigest()
     function.__qualname__ += "_" + stamp[:12]
-    options |= {"nogil": True, "error_model": "numpy"}
+    options = _STRICT | {"nogil": True} | options
     try:
         return cast(Function, numba.njit(*signature, cache=True, **options)(function))
     except RuntimeError:  # no folder is writable

@@ -99,9 +99,7 @@ def gamma_exponential_mixture(v: Array, c: Array, *, alpha: float, v_opt: float)
     return _result(xp, root * _solve(xp, lambda z: _log_gamma_integral(xp, z, c / root) - target, start))
 
 
-def polynomial_stitching(
-    v: Array, c: Array, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2
-) -> Array:
+def polynomial_stitching(v: Array, c: Array, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2) -> Array:
     """Polynomial stitching of Howard et al. (2021), for a sub-gamma sum. It grows as ``sqrt(v log log v)``.
 
     >>> round(polynomial_stitching(100, 3, alpha=0.05, v_min=10), 2)
