@@ -1,0 +1,178 @@
+"""The cases for the boundaries, the supermartingales and the confidence sequences."""
+
+from functools import partial
+
+from scipy.special import ndtri
+
+from confseq import BettingCS, EmpiricalBernstein, MeanCS, SubGaussian, boundaries
+from confseq._backend import Array, backend_of
+from confseq.validation.coverage._case import Case, Simulation, Size
+from confseq.validation.coverage._intervals import Arms, difference_against, mean_against
+from confseq.validation.coverage._processes import (
+    DRIFTING_COINS,
+    DRIFTING_GAUSSIAN,
+    GAUSSIAN,
+    GROWING_RANGE,
+    JUMPING_RANGE,
+    RADEMACHER,
+    RARE,
+    RARE_JUMPS,
+    SCALING_ADVERSARY,
+    UNIFORM,
+    brownian,
+)
+from confseq.validation.coverage._sums import (
+    Boundary,
+    at_distinct_times,
+    boundary_against,
+    supermartingale_against,
+)
+
+_FULL_PATHS, _LONG_HORIZON = 100_000, 100_000
+_RARE_BOUNDS, _COINS, _SIGNS = (RARE - 1.0, RARE), (-1, 0), (-1, 1)
+_WIDE, _NEAR = brownian(1.0, 1e8), brownian(0.01, 1e4)
+
+
+def _case(
+    family: str, name: str, simulate: Simulation, horizon: int, *, shrunk: float = 0, alpha: float = 0.05
+) -> Case:
+    # A case with a control sets its family's power, so it gets more of the quick run's paths.
+    quick = Size(round((120 if shrunk else 50) / alpha), horizon)
+    return Case(family, name, simulate, quick, Size(_FULL_PATHS, horizon), alpha, shrunk=shrunk)
+
+
+def _long(family: str, name: str, simulate: Simulation, paths: int = 500) -> Case:
+    return Case(family, f"{name}, long", simulate, None, Size(paths, _LONG_HORIZON), block=500)
+
+
+def _stitching_cases() -> list[Case]:
+    plain = Boundary(lambda v, c, alpha: boundaries.stitched_subgaussian(v, alpha=alpha))
+    moved = Boundary(lambda v, c, alpha: boundaries.stitched_subgaussian(v / 4, alpha=alpha, gamma=1, unit=5))
+    bernstein = Boundary(lambda v, c, alpha: boundaries.stitched_bernstein(v, c, alpha=alpha))
+    polynomial = Boundary(lambda v, c, alpha: boundaries.polynomial_stitching(v, c, alpha=alpha, v_min=1))
+    on_squares, polynomial_on_squares = (each._replace(empirical=True) for each in (bernstein, polynomial))
+    against = boundary_against
+    return [
+        _case("stitched_subgaussian", "Brownian motion", against(plain, _WIDE), 200, shrunk=0.5, alpha=0.01),
+        _case("stitched_subgaussian", "gamma = 1, Rademacher", against(moved, RADEMACHER), 500),
+        _case("stitched_subgaussian", "scaling adversary", against(plain, SCALING_ADVERSARY), 200),
+        _long("stitched_subgaussian", "Rademacher", against(plain, RADEMACHER), 5000),
+        # Brownian motion is the limit of ever smaller increments, whose squares sum to its time.
+        _case("stitched_bernstein", "Brownian motion", against(bernstein, _WIDE), 200, shrunk=0.5, alpha=2e-3),
+        _case("stitched_bernstein", "rare jumps", against(on_squares, RARE_JUMPS), 200),
+        _case("stitched_bernstein", "range sqrt(t)", against(on_squares, GROWING_RANGE), 200),
+        _case("stitched_bernstein", "range that jumps", against(on_squares, JUMPING_RANGE), 200),
+        _case("polynomial_stitching", "Brownian motion", against(polynomial, _WIDE), 200, shrunk=0.75),
+        _case("polynomial_stitching", "rare jumps", against(polynomial_on_squares, RARE_JUMPS), 200),
+    ]
+
+
+def _gamma_for_jumps(v: Array, c: Array, alpha: float) -> Array:
+    height = partial(boundaries.gamma_exponential_mixture, c=1 - RARE, alpha=alpha, v_opt=3)
+    return at_distinct_times(backend_of(v), height, v)
+
+
+def _mixture_cases() -> list[Case]:
+    normal = Boundary(lambda v, c, alpha: boundaries.normal_mixture(v, alpha=alpha, v_opt=10))
+    both = Boundary(lambda v, c, alpha: boundaries.normal_mixture(v, alpha=alpha, v_opt=10, two_sided=True))
+    gamma = Boundary(lambda v, c, alpha: boundaries.gamma_exponential_mixture(v, 0.05, alpha=alpha, v_opt=10))
+    both, on_squares = both._replace(two_sided=True), Boundary(_gamma_for_jumps, empirical=True)
+    against = boundary_against
+    return [
+        _case("normal_mixture", "Brownian motion", against(normal, _NEAR), 500, shrunk=0.8),
+        _case("normal_mixture", "two-sided", against(both, _NEAR), 500),
+        _case("normal_mixture", "Rademacher", against(normal, RADEMACHER), 500),
+        _long("normal_mixture", "two-sided, Gaussian", against(both, GAUSSIAN), 5000),
+        _case("gamma_exponential_mixture", "Brownian motion", against(gamma, _NEAR), 500, shrunk=0.8),
+        _case("gamma_exponential_mixture", "rare jumps", against(on_squares, RARE_JUMPS), 200),
+    ]
+
+
+def _subgaussian_cases(method: str, shrunk: float) -> list[Case]:
+    family, against = f"SubGaussian {method}", partial(supermartingale_against, SubGaussian, method)
+    return [
+        _case(family, "scaling adversary", against(SCALING_ADVERSARY), 60, shrunk=shrunk),
+        _case(family, "drifting means", against(DRIFTING_GAUSSIAN), 100),
+        _case(family, "Rademacher minibatches", against(RADEMACHER.in_batches(4)), 30),
+        _long(family, "Gaussian", against(GAUSSIAN)),
+        _case(f"{family} p_value", "Gaussian", against(GAUSSIAN, p_value=True), 50, shrunk=0.25),
+    ]
+
+
+def _bernstein_cases(method: str, shrunk: float) -> list[Case]:
+    family = f"EmpiricalBernstein {method}"
+    against = partial(supermartingale_against, EmpiricalBernstein, method)
+    p_value = against(RARE_JUMPS.in_batches(20), p_value=True)
+    return [
+        _case(family, "Rademacher minibatches", against(RADEMACHER.in_batches(16)), 30, shrunk=shrunk),
+        _case(family, "drifting means", against(DRIFTING_COINS), 100),
+        _case(family, "range sqrt(t)", against(GROWING_RANGE), 100),
+        _case(family, "range that jumps", against(JUMPING_RANGE), 100),
+        _long(family, "Rademacher", against(RADEMACHER)),
+        _case(f"{family} p_value", "minibatches of rare jumps", p_value, 3, shrunk=0.1),
+    ]
+
+
+def _mean_cases() -> list[Case]:
+    against = partial(mean_against, MeanCS)
+    one_sided = against(RADEMACHER, bounds=_SIGNS, side="upper")
+    return [
+        _case("MeanCS", "rare jumps", against(RARE_JUMPS, bounds=_RARE_BOUNDS), 150),
+        _case("MeanCS", "one-sided, Rademacher", one_sided, 60, shrunk=0.45),
+        _case("MeanCS", "drifting means", against(DRIFTING_COINS, bounds=_COINS), 100),
+        _case("MeanCS", "range sqrt(t)", against(GROWING_RANGE), 60),
+        _case("MeanCS", "one-sided, range that jumps", against(JUMPING_RANGE, side="lower"), 60),
+        _long("MeanCS", "drifting means", against(DRIFTING_COINS, bounds=_COINS)),
+        _case("MeanCS variance", "drifting means", against(DRIFTING_GAUSSIAN, variance=1), 40, shrunk=0.7),
+        _case("MeanCS test", "Gaussian", against(GAUSSIAN, test=True, variance=1), 15, shrunk=0.1),
+    ]
+
+
+def _betting_cases() -> list[Case]:
+    on_signs = partial(mean_against, BettingCS, bounds=_SIGNS)
+    on_jumps = partial(mean_against, BettingCS, RARE_JUMPS, bounds=_RARE_BOUNDS)
+    return [
+        _case("BettingCS", "Rademacher", on_signs(RADEMACHER), 40, shrunk=0.65),
+        _case("BettingCS", "uniform", on_signs(UNIFORM), 15),
+        _case("BettingCS", "one-sided, rare jumps", on_jumps(side="lower"), 60),
+        _long("BettingCS", "rare jumps", on_jumps()),
+        _case("BettingCS test", "Rademacher", on_signs(RADEMACHER, test=True), 25, shrunk=0.1),
+    ]
+
+
+def _difference_cases() -> list[Case]:
+    unequal = difference_against(Arms(0.3, 0.6, share=0.1, drift=0.25))
+    adaptive = difference_against(Arms(0.5, 0.5, share=0.2, adaptive=0.9))
+    normals = partial(difference_against, Arms(0.0, 1.0, share=0.5, adaptive=0.95, normal=True), side="lower")
+    return [
+        _case("DifferenceCS", "arms 9 to 1, drifting", unequal, 150),
+        _case("DifferenceCS", "adversary picks arms", adaptive, 150, shrunk=0.33),
+        _case("DifferenceCS variance", "one-sided, adversary picks arms", normals(), 100, shrunk=0.55),
+        _case("DifferenceCS test", "adversary picks arms", normals(test=True), 25, shrunk=0.05, alpha=0.005),
+    ]
+
+
+def _controls() -> list[Case]:
+    fixed_time = Boundary(lambda v, c, alpha: float(ndtri(1 - alpha / 2)) * v**0.5, two_sided=True)
+    wrong = {
+        ("fixed-time interval", "read at every step"): boundary_against(fixed_time, GAUSSIAN),
+        ("BettingCS", "a mean that drifts"): mean_against(BettingCS, DRIFTING_COINS, bounds=_COINS),
+        ("MeanCS variance", "a fifth of the true one"): mean_against(MeanCS, GAUSSIAN, variance=0.2),
+    }
+    size = Size(500, 100)
+    return [Case(*name, simulate, size, size, control=True) for name, simulate in wrong.items()]
+
+
+def core_cases() -> list[Case]:
+    return [
+        *_stitching_cases(),
+        *_mixture_cases(),
+        *_subgaussian_cases("stitched", shrunk=0.45),
+        *_subgaussian_cases("mixture", shrunk=0.7),
+        *_bernstein_cases("stitched", shrunk=0.25),
+        *_bernstein_cases("mixture", shrunk=0.5),
+        *_mean_cases(),
+        *_betting_cases(),
+        *_difference_cases(),
+        *_controls(),
+    ]

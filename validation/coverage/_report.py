@@ -1,0 +1,117 @@
+"""A run's results, as a table, JSON and JUnit XML."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+from xml.etree import ElementTree
+
+from confseq.validation.coverage._verdict import TreeVerdict, Verdict
+
+_CASE_HEADINGS = ("alpha", "paths", "steps", "miss rate", "95% interval", "closeness", "verdict")
+_TREE_HEADINGS = ("tree", "nodes", "largest", "control", "least tilt", "verdict")
+
+
+@dataclass(frozen=True)
+class Report:
+    """The results of `run`. Printing it gives the tables.
+
+    >>> from confseq.validation.coverage import run
+    >>> report = run(only="polynomial_stitching")
+    >>> report.passed, report.shrinkage["polynomial_stitching"] < 0.25
+    (True, True)
+
+    Attributes:
+        verdicts: The simulations, negative controls among them.
+        trees: The exact checks.
+        seed: The seed.
+    """
+
+    verdicts: tuple[Verdict, ...]
+    trees: tuple[TreeVerdict, ...]
+    seed: int
+
+    @property
+    def passed(self) -> bool:
+        """Whether every bound held and every negative control was caught."""
+        return not self._failures()
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """For each family, the smallest share of the bound whose loss one of its cases would have caught."""
+        least: dict[str, float] = {}
+        for verdict in self.verdicts:
+            if not verdict.control:
+                least[verdict.family] = min(verdict.shrinkage, least.get(verdict.family, 1.0))
+        return least
+
+    def to_json(self) -> str:
+        """Every figure, as JSON. One that is not finite is null."""
+        verdicts = [_fields(each) | {"rate": each.rate, "interval": each.interval} for each in self.verdicts]
+        summary = {"passed": self.passed, "seed": self.seed, "shrinkage": self.shrinkage}
+        return json.dumps(summary | {"verdicts": verdicts, "trees": list(map(_fields, self.trees))}, indent=1)
+
+    def to_junit(self) -> str:
+        """One test for each verdict and each tree, as JUnit XML."""
+        counts = {"tests": str(len(self._results())), "failures": str(len(self._failures()))}
+        root = ElementTree.Element("testsuites", counts)
+        suite = ElementTree.SubElement(root, "testsuite", counts, name="coverage", errors="0", skipped="0")
+        for result in self._results():
+            family, _, name = result.name.partition(": ")
+            test = ElementTree.SubElement(suite, "testcase", classname=family, name=name)
+            if not result.passed:
+                ElementTree.SubElement(test, "failure", message=_complaint(result)).text = repr(result)
+        return ElementTree.tostring(root, encoding="unicode")
+
+    def _results(self) -> list[Verdict | TreeVerdict]:
+        return [*self.verdicts, *self.trees]
+
+    def _failures(self) -> list[Verdict | TreeVerdict]:
+        return [result for result in self._results() if not result.passed]
+
+    def __str__(self) -> str:
+        cases, controls = ([_case_row(v) for v in self.verdicts if v.control == kind] for kind in (False, True))
+        shrinkages = [(family, f"{share:.1%}") for family, share in self.shrinkage.items()]
+        tables = [
+            _table(("case", *_CASE_HEADINGS), cases),
+            _table(("negative control", *_CASE_HEADINGS), controls),
+            _table(_TREE_HEADINGS, list(map(_tree_row, self.trees))),
+            _table(("family", "smallest shrinkage caught"), shrinkages),
+        ]
+        failures, total = self._failures(), len(self._results())
+        ending = [f"FAILED {result.name}: {_complaint(result)}" for result in failures]
+        ending.append(f"{total - len(failures)} of {total} checks passed, with seed {self.seed}")
+        return "\n\n".join([*filter(None, tables), "\n".join(ending)])
+
+
+def _fields(result: Verdict | TreeVerdict) -> dict[str, Any]:
+    fields = asdict(result) | {"passed": result.passed}
+    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
+
+
+def _complaint(result: Verdict | TreeVerdict) -> str:
+    if isinstance(result, TreeVerdict):
+        return f"{result.largest:.10g} must be at most 1, and {result.control_largest:.10g} (control) above 1"
+    found = f"{result.misses} of {result.paths} missed at alpha = {result.alpha} (p = {result.p_value:.2g})"
+    return f"the control was not caught; {found}" if result.control else found
+
+
+def _case_row(verdict: Verdict) -> tuple[str, ...]:
+    sizes = (f"{verdict.alpha:g}", str(verdict.paths), str(verdict.horizon))
+    rates = (f"{verdict.rate:.5f}", "{:.5f} to {:.5f}".format(*verdict.interval), f"{verdict.closeness:.3f}")
+    word = ("caught" if verdict.control else "holds") if verdict.passed else "FAILED"
+    return (verdict.name, *sizes, *rates, word)
+
+
+def _tree_row(tree: TreeVerdict) -> tuple[str, ...]:
+    figures = (f"{tree.largest:.6f}", f"{tree.control_largest:.4g}", f"{tree.least_tilt:.2%}")
+    return (tree.name, str(tree.nodes), *figures, "holds" if tree.passed else "FAILED")
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    if not rows:
+        return ""
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    lines = [headings, ["-" * width for width in widths], *rows]
+    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in lines)

@@ -1,0 +1,67 @@
+"""Runs blocks of paths: here, through joblib, or on a Dask cluster."""
+
+import zlib
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from confseq import _checks
+from confseq._backend import Backend, HostArray
+from confseq._errors import optional
+from confseq.validation.coverage._case import Case, Size, Trial, closeness, generator_on
+
+
+class Block(NamedTuple):
+    """Some of a case's paths. Its random numbers depend on the seed, the case's name and ``number`` alone."""
+
+    case: Case
+    size: Size
+    number: int
+    seed: int
+    xp: Backend
+
+    def trial(self) -> Trial:
+        seed = np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(self.case.name.encode()), self.number))
+        return Trial(self.xp, generator_on(self.xp, seed), *self.size, self.case.alpha)
+
+
+def blocks_of(case: Case, size: Size, seed: int, xp: Backend) -> list[Block]:
+    sizes = (min(case.block, size.paths - first) for first in range(0, size.paths, case.block))
+    return [Block(case, Size(paths, size.horizon), number, seed, xp) for number, paths in enumerate(sizes)]
+
+
+def simulate_block(block: Block) -> HostArray:
+    return closeness(block.case.simulate, block.trial())
+
+
+def measure(plans: Sequence[list[Block]], workers: int | str) -> Iterator[HostArray]:
+    """For each list of blocks in turn, the closeness of all its paths."""
+    with closing(_results([block for plan in plans for block in plan], workers)) as results:
+        for plan in plans:
+            yield np.concatenate([next(results) for _ in plan])
+        next(results, None)  # lets the workers be released in good order
+
+
+def checked_workers(workers: int | str) -> int | str:
+    if isinstance(workers, str) and ":" not in workers:
+        raise ValueError(f"workers is {workers!r}; pass a number, or a Dask address such as 'tcp://HOST:8786'.")
+    return workers if isinstance(workers, str) else _checks.whole("workers", workers)
+
+
+def _results(blocks: list[Block], workers: int | str) -> Generator[HostArray, None, None]:
+    if isinstance(workers, str):
+        with optional("distributed", "dask").Client(workers, set_as_default=False) as client:
+            # A Block is a tuple, which Dask would look inside for tasks of its own.
+            futures = [client.submit(partial(simulate_block, block), pure=False) for block in blocks]
+            for future in futures:
+                yield future.result()
+                future.release()
+    elif workers == 1 or not blocks:
+        yield from map(simulate_block, blocks)
+    else:
+        joblib = optional("joblib", "all")
+        parallel = joblib.Parallel(n_jobs=workers, return_as="generator", batch_size=1)
+        yield from parallel(joblib.delayed(simulate_block)(block) for block in blocks)
