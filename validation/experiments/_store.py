@@ -1,0 +1,30 @@
+"""Finished runs, kept in a folder so that interrupted experiments go on where they stopped."""
+
+import hashlib
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+from confseq._errors import optional
+from confseq.validation.experiments._datasets import MU, Dataset
+from confseq.validation.experiments._runs import ALPHA, TARGET, Run, Trace, execute
+
+
+def trace_of(run: Run, dataset: Dataset, seed: int, folder: Path) -> Trace:
+    """The kept trace of this very run, on these very data, or else a new one."""
+    identity = json.dumps([run, dataset.checksum, seed, MU, ALPHA, TARGET, version("confseq-sgd")])
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+    path = folder / f"{run.dataset}-b{run.batch_size}-t{run.steps}-{digest}.json"
+    try:
+        return Trace(**json.loads(path.read_text()))
+    except (FileNotFoundError, ValueError, TypeError):  # a damaged file is made anew, like a missing one
+        pass
+    label = f"{run.dataset}, b = {run.batch_size}"
+    bar = optional("tqdm", "all").tqdm(total=run.steps, desc=label, unit=" steps", unit_scale=True, leave=False)
+    with bar:
+        trace = execute(run, dataset, seed, lambda steps: bar.update(steps - bar.n))
+    unfinished = path.with_suffix(f".{os.getpid()}.part")
+    unfinished.write_text(json.dumps(trace._asdict()))
+    unfinished.replace(path)
+    return trace
