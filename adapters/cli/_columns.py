@@ -146,9 +146,7 @@ class ColumnReader:
                 f"{where} leaves the file's decimal mark in doubt. Pass --decimal point if its numbers "
                 "are written like 1,234.5, or --decimal comma if like 1.234,5."
             )
-        text = (
-            f"{where} is not {'a number' if column.kind == 'number' else 'TRUE or FALSE'}. Correct the cell"
-        )
+        text = f"{where} is not {'a number' if column.kind == 'number' else 'TRUE or FALSE'}. Correct the cell"
         if self._fitting:
             text += f", or pass {flag('--categorical', column.name)} or {flag('--ignore', column.name)}"
         if rows.lines[row] == self._table.layout.data_line:

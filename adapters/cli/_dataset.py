@@ -99,9 +99,7 @@ def _choose_columns(table: Table, roles: Roles, rows: Rows) -> list[Column]:
         )
     target = used[-1] if roles.target is None else table.position(roles.target, "--target")
     if target in ignored:
-        raise InputError(
-            f"Column {quoted(names[target])} is given to both --target and --ignore. Choose one."
-        )
+        raise InputError(f"Column {quoted(names[target])} is given to both --target and --ignore. Choose one.")
     used.remove(target)
     sample = rows.cells[:_ROWS_TO_JUDGE]
     return [

@@ -17,6 +17,4 @@ def refuse_table_flags(args: argparse.Namespace) -> None:
     for name in _TABLE_FLAGS:
         value = getattr(args, name, None)
         if value is not None and value is not False and value != []:
-            raise InputError(
-                f"--{name.replace('_', '-')} is for tables, but this is LIBSVM text. Leave it out."
-            )
+            raise InputError(f"--{name.replace('_', '-')} is for tables, but this is LIBSVM text. Leave it out.")

@@ -110,9 +110,7 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     return max(regularity, key=regularity.__getitem__, default=";" if decimal == "," else ",")
 
 
-def _find_top(
-    rows: list[_Row], width: int, options: ReadOptions, expected: Sequence[str]
-) -> tuple[int, bool]:
+def _find_top(rows: list[_Row], width: int, options: ReadOptions, expected: Sequence[str]) -> tuple[int, bool]:
     """The index of the table's first row, and whether that row is a header."""
     full = [index for index, row in enumerate(rows) if _spans_table(row, width)] or [0]
     keys = {name_key(name) for name in expected if not is_value(name)}

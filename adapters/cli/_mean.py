@@ -56,9 +56,7 @@ def run(args: argparse.Namespace) -> int:
     if latest is None:
         raise InputError("Every row has a missing cell. Check --column.")
     if args.by is not None and len(latest.arms) < 2 and not code:
-        raise InputError(
-            f"--by needs two arms, but column {quoted(args.by)} holds only {listed(latest.arms)}."
-        )
+        raise InputError(f"--by needs two arms, but column {quoted(args.by)} holds only {listed(latest.arms)}.")
     print(overwrite, end="", file=running, flush=True)
     if args.json:
         result = {"n": latest.n, "mean": latest.mean, "lower": latest.lower, "upper": latest.upper}
@@ -72,9 +70,7 @@ def run(args: argparse.Namespace) -> int:
 def _intervals(table: Table, args: argparse.Namespace) -> Iterator[_Interval]:
     """The interval after each block of rows."""
     method = confseq.BettingCS if args.fixed_mean else confseq.MeanCS
-    sequence: Any = (method if args.by is None else confseq.DifferenceCS)(
-        alpha=args.alpha, bounds=tuple(args.bounds)
-    )
+    sequence: Any = (method if args.by is None else confseq.DifferenceCS)(alpha=args.alpha, bounds=tuple(args.bounds))
     arms: list[str] = []  # in order of appearance
     for lines, columns, values in _observations(table, args):
         _check_bounds(values[0], lines, columns[0], args.bounds)
@@ -86,17 +82,13 @@ def _intervals(table: Table, args: argparse.Namespace) -> Iterator[_Interval]:
                     f"No single mean fits the rows up to line {lines[-1]}: they are sorted, or their mean "
                     "drifts. Leave out --fixed-mean."
                 ) from error
-            yield _Interval(
-                int(sequence.n), float(sequence.mean), float(sequence.lower), float(sequence.upper)
-            )
+            yield _Interval(int(sequence.n), float(sequence.mean), float(sequence.lower), float(sequence.upper))
         else:
             sequence.extend(values[0], arm=_arm_numbers(arms, values[1], lines, columns[1]))
             yield _difference(sequence, arms)
 
 
-def _observations(
-    table: Table, args: argparse.Namespace
-) -> Iterator[tuple[Values, list[Column], list[Values]]]:
+def _observations(table: Table, args: argparse.Namespace) -> Iterator[tuple[Values, list[Column], list[Values]]]:
     names = table.layout.names
     if args.column is None and len(names) > 1:
         raise InputError(f"There are {len(names)} columns. Pass --column with one of {listed(names, 30)}.")
@@ -105,9 +97,7 @@ def _observations(
     if args.by is not None:
         group = table.position(args.by, "--by")
         if group == position:
-            raise InputError(
-                f"--by and --column are both {quoted(names[group])}. Give the arms' column to --by."
-            )
+            raise InputError(f"--by and --column are both {quoted(names[group])}. Give the arms' column to --by.")
         columns.append(Column(group, names[group], "text"))
     reader = ColumnReader(table)
     started = False
@@ -139,9 +129,7 @@ def _arm_numbers(arms: list[str], cells: Values, lines: Values, column: Column) 
         if label not in arms:
             if len(arms) == 2:
                 where = place(lines[np.argmax(cells == label)], column.name)
-                raise InputError(
-                    f"{where}: {quoted(label)} is a third arm, after {listed(arms)}. --by needs two."
-                )
+                raise InputError(f"{where}: {quoted(label)} is a third arm, after {listed(arms)}. --by needs two.")
             arms.append(label)
     return np.asarray(cells != arms[0], dtype=np.int64)
 

@@ -89,9 +89,7 @@ def load_model(path: str) -> Model:
         _require(version == VERSION, "version")
         return _model_from(document)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(
-            f"{path!r} is damaged (missing or invalid: {error}). Fit the model again."
-        ) from error
+        raise InputError(f"{path!r} is damaged (missing or invalid: {error}). Fit the model again.") from error
 
 
 def _model_from(document: dict[str, Any]) -> Model:

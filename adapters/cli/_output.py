@@ -19,8 +19,7 @@ def print_json(result: Mapping[str, object]) -> None:
 def finite_or_null(result: Mapping[str, object]) -> dict[str, object]:
     """JSON has no infinity, so a bound that does not exist yet becomes null."""
     return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in result.items()
+        key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in result.items()
     }
 
 

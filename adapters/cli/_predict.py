@@ -50,9 +50,7 @@ def run(args: argparse.Namespace) -> int:
                 total_loss, judged = total_loss + float(losses.sum()), judged + len(losses)
     if judged:
         mean = total_loss / judged
-        score = (
-            f"Accuracy {1 - mean:.2%}" if model.target.classes else f"Root mean squared error {mean**0.5:.4g}"
-        )
+        score = f"Accuracy {1 - mean:.2%}" if model.target.classes else f"Root mean squared error {mean**0.5:.4g}"
         note(f"{score} on the {counted(judged, 'row')} with a target.")
     return 0
 
@@ -146,21 +144,15 @@ def _match_columns(source: TableInput, target: str, table: Table) -> dict[str, i
     if source.header and table.layout.header_line:
         found = {name: at for name in [*needed, target] if (at := table.named(name)) is not None}
         if absent := [name for name in needed if name not in found]:
-            raise InputError(
-                f"The model needs {listed(absent)}, but the file has {listed(table.layout.names, 30)}."
-            )
+            raise InputError(f"The model needs {listed(absent)}, but the file has {listed(table.layout.names, 30)}.")
         if len(set(found.values())) < len(found):
-            raise InputError(
-                f"The model's columns differ only in case. Spell them exactly: {listed(needed, 30)}."
-            )
+            raise InputError(f"The model's columns differ only in case. Spell them exactly: {listed(needed, 30)}.")
         return found
     width = len(table.layout.names)
     without_target = [name for name in source.names if name != target]
     for names in (source.names, without_target, needed):
         if len(names) == width:
-            note(
-                f"Matched the columns by their order, {'with' if target in names else 'without'} the target."
-            )
+            note(f"Matched the columns by their order, {'with' if target in names else 'without'} the target.")
             return {name: position for position, name in enumerate(names)}
     raise InputError(
         f"Without names, columns are matched by their order. The file has {width}, but the model's file had "

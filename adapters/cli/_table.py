@@ -76,9 +76,7 @@ class Table:
             if len(kept.lines):
                 yield kept
         if held:
-            raise InputError(
-                f'Line {quote_line} opens a quote (") that is not closed. Close it or remove it.'
-            )
+            raise InputError(f'Line {quote_line} opens a quote (") that is not closed. Close it or remove it.')
         if not filled:
             raise InputError("The file has no rows of data. If its only line is data, pass --header 0.")
         if empty:
@@ -146,9 +144,7 @@ def _read_cells(text: str, separator: str, limit: int | None) -> NDArray[np.obje
     return np.asarray(frame)
 
 
-def _read_start(
-    blocks: Iterator[TextBlock], options: ReadOptions, expected: Sequence[str]
-) -> tuple[str, Layout]:
+def _read_start(blocks: Iterator[TextBlock], options: ReadOptions, expected: Sequence[str]) -> tuple[str, Layout]:
     """Read no more of a pipe than it takes to see the layout, because its next line may be long in coming."""
     text = ""
     keys = {name_key(name) for name in expected if not name.isdecimal()}

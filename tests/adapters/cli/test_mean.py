@@ -107,9 +107,7 @@ def test_ctrl_c_reports_the_interval_so_far(cli, pipe):
 def test_a_closed_pipe_ends_it_quietly():
     program = "import sys; from confseq.adapters.cli import main; sys.exit(main())"
     command = [sys.executable, "-c", program, "mean", "-", "--bounds", "0", "1"]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as process:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdin.write(b"1\n")
         process.stdin.flush()
         assert process.stdout.readline().startswith(b"n 1 ")
@@ -123,9 +121,7 @@ def test_a_closed_pipe_ends_it_quietly():
 @pytest.mark.parametrize(("first", "second"), [("control", "Treatment"), ("9", "10")])
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_difference_is_the_later_name_minus_the_earlier(cli, write, first, second, order):
-    rows = ([f"{first},0", f"{first},0", f"{first},0", f"{first},1", f"{second},1", f"{second},0"] * 400)[
-        ::order
-    ]
+    rows = ([f"{first},0", f"{first},0", f"{first},0", f"{first},1", f"{second},1", f"{second},0"] * 400)[::order]
     result = cli("mean", write("arm,x\n" + "\n".join(rows)), "--column", "x", "--by", "arm", *UNIT, "--json")
     assert (result.json["n"], result.json["arms"]) == (2400, [first, second])
     assert 0 < result.json["lower"] < result.json["mean"] == 0.25 < result.json["upper"]

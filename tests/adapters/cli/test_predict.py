@@ -55,10 +55,7 @@ def test_columns_are_matched_and_the_targets_scale_is_restored(predict, data):
 
 
 def test_a_known_target_is_scored(predict):
-    assert (
-        "Accuracy 50.00% on the 2 rows"
-        in predict(MODEL, "age,city,y\n50,Bonn,yes\n30,Rome,yes\n1,Rome,\n").err
-    )
+    assert "Accuracy 50.00% on the 2 rows" in predict(MODEL, "age,city,y\n50,Bonn,yes\n30,Rome,yes\n1,Rome,\n").err
     assert "error 3 on the 2 rows" in predict(REGRESSION, "age,city,y\n50,Bonn,110\n30,Rome,92\n").err
 
 
