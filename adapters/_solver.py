@@ -13,6 +13,7 @@ from confseq._storage import FilePath
 from confseq.adapters._certificate import Certificate
 from confseq.adapters._checkpoint import Checkpoint
 from confseq.adapters._distance import DistanceCertificate
+from confseq.adapters._noise import BoundedGradients
 from confseq.adapters._problem import Problem
 from confseq.adapters._result import Result
 from confseq.adapters._run import MEASURES, Run, StepSize, certificate_for
@@ -74,7 +75,7 @@ def certified_sgd(
     )
     if not isinstance(certificate, Certificate):
         certificate = certificate_for(problem, certificate, measure, tol, alpha)
-    _check_fit(certificate, measure)
+    _check_fit(certificate, measure, problem)
     run, rng, saver = (
         Run(certificate, problem.x0, measure, tol, batch_size),
         np.random.default_rng(seed),
@@ -112,8 +113,12 @@ def certified_sgd(
     return run.result(reason)
 
 
-def _check_fit(certificate: Certificate, measure: str) -> None:
-    name = type(certificate).__name__
+def _check_fit(certificate: Certificate, measure: str, problem: Problem) -> None:
+    name, noise = type(certificate).__name__, certificate._noise
+    if certificate._mu > problem.mu:
+        raise ValueError(f"certificate has mu = {certificate._mu}, above the problem's {problem.mu}; make them agree.")
+    if isinstance(noise, BoundedGradients) and not (isinstance(problem.noise, BoundedGradients) and problem.noise.G <= noise.G):
+        raise ValueError(f"certificate has {noise}, which the problem's {problem.noise} does not imply; use that.")
     if certificate.n:
         raise ValueError(f"certificate is a {name} that has taken {certificate.n} steps; pass an unused one.")
     if isinstance(certificate, DistanceCertificate if measure == "suboptimality" else SuboptimalityCertificate):
