@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from confseq import _checks
 from confseq._backend import NUMPY, Array, backend_named, backend_of
+from confseq._text import rounded_up
 from confseq.adapters._certificate import CertificatePath
 from confseq.adapters._linear import LinearProblem, checked_weights
 from confseq.adapters._result import Result
@@ -101,10 +102,8 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
         return weights
 
     def _stream_problems(self, rows: Rows, targets: list[Array], weights: Any, weight_bound: float) -> None:
-        options, stream = (
-            self._problem_options() | {"sampling": "single_pass"},
-            getattr(self, "_stream", None),
-        )
+        options, stream = self._problem_options(), getattr(self, "_stream", None)
+        options["sampling"] = "single_pass"
         problems = [LinearProblem(rows, target, sample_weight=weights, **options) for target in targets]
         settings = {k: v for k, v in self.get_params().items() if k not in ("random_state", "verbose", "budget")}
         if stream is not None and (changed := [k for k, v in settings.items() if v != stream[0][k]]):
@@ -158,8 +157,9 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
             ended, more = "budget ended", "gradients in the budget"
         amount = "more" if None in needed else f"about {max(count or 0 for count in needed):.1e} more"
         return (
-            f"Not certified: the {ended} with the suboptimality bounded by {self.bound_:.3g}, above tol = {self.tol:g}. "
-            f"What would help: scaling the features, a larger mu (now {self.mu:g}) or tol, or {amount} {more}."
+            f"Not certified: the {ended} with the suboptimality at most {rounded_up(self.bound_)}, above "
+            f"tol = {self.tol:g}. What would help: scaling the features, a larger mu (now {self.mu:g}) or tol, "
+            f"or {amount} {more}."
         )
 
     def _scores(self, X: Any) -> Array:

@@ -63,7 +63,7 @@ class _Window:
             best = bound
 
     def _nearest(self, y: HostArray) -> HostArray:
-        return np.subtract(self.project(self.anchor + y), self.anchor)
+        return np.asarray(self.project(self.anchor + y) - self.anchor)
 
     def _lower_model(self, g: int, least: float, u: HostArray) -> tuple[float, HostArray, HostArray]:
         """Return l and v with ``q_m(x) >= l + least |x - v|^2`` on the feasible set, and the last u.

@@ -121,18 +121,21 @@ def refresh_is_due(s: Any) -> bool:
 @kernel
 def open_windows(ledger: Any) -> None:
     """Open the windows that are due, for the steps to come, and set the time of the next refresh."""
-    book, slots, _, matrices, _ = ledger
+    book, _, _, matrices, marks = ledger
     s = book[0]
     if s.weight >= s.next_opening:
         _clear(ledger, int(s.windows) % ROLLING, s.level + index_cost(_scalar, s.windows))
         s.windows += 1.0
-        s.next_opening = max(4.0 * s.weight, s.first_opening)
+        # A constant bet reaches 4 times the weight exactly, and rounding must not decide at which step.
+        s.next_opening = max(4.0 * s.weight, s.first_opening) * (1.0 - 1e-9)
     if s.weight >= s.aimed_opening:
         _clear(ledger, AIMED, s.aimed_level)
         s.aimed_opening = math.inf
     # A refresh costs about as much as this many gradients do, so large matrices get fewer of them.
     side = matrices.shape[1]
     worth = min(3.0 * side * side, 200.0 * side) if side > 1 else 0.0
+    if side == 1 and marks.shape[1] > 1000:  # long vectors: about ten steps
+        worth = 10.0 * s.gradients / max(s.steps, 1.0)
     s.next_refresh = s.gradients + max(0.02 * s.gradients, min(0.25 * s.gradients, worth))
     s.last_refresh = s.gradients
     _clear(ledger, PENDING, 0.0)

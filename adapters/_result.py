@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from confseq._backend import Array
+from confseq._text import rounded_up
 from confseq.adapters._certificate import CertificatePath
 
 _WHY = {
@@ -59,7 +60,7 @@ class Result:
 
     def __str__(self) -> str:
         name = "squared distance" if self.measure == "distance" else self.measure
-        state = f"{name} <= {self.bound:.3g} after {self.n_gradients:,} gradients"
+        state = f"{name} <= {rounded_up(self.bound)} after {self.n_gradients:,} gradients"
         if self.certified:
             return f"certified: {state}"
         if self.n_gradients_needed is None:

@@ -100,7 +100,7 @@ class Run:
     def _step_sizes(self, step_size: StepSize, count: int, size: int) -> HostArray:
         n, used, mu = self.standing.n, self.standing.n_gradients, self.certificate._mu
         if step_size is None and self.any_batch_size:  # a short batch counts as part of a step
-            return np.divide(_REGION_STEP * size / mu, used + self.batch_size + size * np.arange(1.0, count + 1))
+            return np.asarray(_REGION_STEP * size / mu / (used + self.batch_size + size * np.arange(1.0, count + 1)))
         if step_size is None:
             return 2 / mu / np.arange(n + 2.0, n + 2 + count)
         given = [step_size(t) if callable(step_size) else step_size for t in range(n + 1, n + 1 + count)]

@@ -117,7 +117,9 @@ def _check_fit(certificate: Certificate, measure: str, problem: Problem) -> None
     name, noise = type(certificate).__name__, certificate._noise
     if certificate._mu > problem.mu:
         raise ValueError(f"certificate has mu = {certificate._mu}, above the problem's {problem.mu}; make them agree.")
-    if isinstance(noise, BoundedGradients) and not (isinstance(problem.noise, BoundedGradients) and problem.noise.G <= noise.G):
+    if isinstance(noise, BoundedGradients) and not (
+        isinstance(problem.noise, BoundedGradients) and problem.noise.G <= noise.G
+    ):
         raise ValueError(f"certificate has {noise}, which the problem's {problem.noise} does not imply; use that.")
     if certificate.n:
         raise ValueError(f"certificate is a {name} that has taken {certificate.n} steps; pass an unused one.")

@@ -91,7 +91,7 @@ def mixture_boundary(xp: Any, line: Any, squares: Array, limit: Array, scale: Ar
         intercept, slope = _tangent(xp, squares, line.limit, scale, level)
         line.intercept = xp.where(stale, intercept, line.intercept)
         line.slope = xp.where(stale, slope, line.slope)
-        line.stale_at = xp.where(stale, 1.07 * squares + 0.01 * scale * scale, line.stale_at)
+        line.stale_at = xp.where(stale, 1.12 * squares + 0.01 * scale * scale, line.stale_at)
     return line.intercept + line.slope * squares
 
 
@@ -101,7 +101,7 @@ def _tangent(xp: Any, squares: Array, limit: Array, scale: Array, level: Array) 
     spread = xp.maximum(limit + xp.sqrt(squares / (2.0 * (level + _TYPICAL_COST))), scale)
     first = xp.maximum(_first_rung(xp, limit, scale), xp.floor(rung_of(xp, 1.0 / spread, scale)) - 4.0)
     height, slope = 1.5 * spread * (level + _TYPICAL_COST), 0.0 * spread
-    for _ in range(4):
+    for _ in range(3):
         value, bet, price = log_sum(xp, _term, first, _WINDOW, (height, squares, limit, scale))
         height, slope = height + (level - value) / bet, price / bet
     return height - slope * squares, slope

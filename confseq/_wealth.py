@@ -1,8 +1,8 @@
 """The wealth from betting that a mean in [0, 1] exceeds m, bounded below from a fixed amount of state.
 
 The wealth is the mixture, over the ladder's bets u, of the product of ``1 - u + u y / m``. Each of 16 bins keeps
-the count of its values and their first two moments about its left edge. Two atoms with those moments, one of
-them on that edge, have no more wealth than the values had (docs/mixtures.md).
+the count of its values, the least of them, and their first two moments about that. Two atoms with those moments,
+one of them at the least value, have no more wealth than the values had (docs/mixtures.md).
 """
 
 import math
@@ -18,33 +18,39 @@ _BINS = 16
 _SMALLEST_MEAN = 1e-100
 
 #: ``floor`` is the largest mean that the wealth has ruled out.
-BETTOR = layout("floor", count=("f8", _BINS), first=("f8", _BINS), second=("f8", _BINS))
+BETTOR = layout("floor", **dict.fromkeys(("count", "least", "first", "second"), ("f8", _BINS)))
+
+
+@formula
+def _with_value(xp: Any, contents: tuple[Array, ...], y: Array) -> tuple[Array, Array, Array, Array]:
+    """A bin's count, least value and moments once y has joined it. Every term is positive, so nothing cancels."""
+    count, least, first, second = contents
+    lowest = xp.where(count > 0.0, xp.minimum(least, y), y)
+    shift, offset = xp.maximum(least - lowest, 0.0), y - lowest
+    second = second + shift * (2.0 * first + count * shift) + offset * offset
+    return count + 1.0, lowest, first + count * shift + offset, second
+
+
+def _bin_compiled(bettor: Any, index: int) -> tuple[float, ...]:
+    return bettor.count[index], bettor.least[index], bettor.first[index], bettor.second[index]
+
+
+@compiled_as(_bin_compiled)
+def _bin(bettor: Any, index: int) -> tuple[Array, ...]:
+    return bettor.count[index, :], bettor.least[index, :], bettor.first[index, :], bettor.second[index, :]
 
 
 def _deposit_compiled(xp: Any, bettor: Any, y: float) -> None:
-    index = min(int(y * _BINS), _BINS - 1)
-    offset = y - index / _BINS
-    bettor.count[index] += 1.0
-    bettor.first[index] += offset
-    bettor.second[index] += offset * offset
+    j = min(int(y * _BINS), _BINS - 1)
+    bettor.count[j], bettor.least[j], bettor.first[j], bettor.second[j] = _with_value(xp, _bin(bettor, j), y)
 
 
 @compiled_as(_deposit_compiled)
 def deposit(xp: Any, bettor: Any, y: Array) -> None:
-    index = xp.minimum(xp.floor(y * _BINS), _BINS - 1.0)
-    offset, chosen = y - index / _BINS, xp.where(xp.arange(_BINS)[:, None] == index, 1.0, 0.0)
-    bettor.count = bettor.count + chosen
-    bettor.first = bettor.first + chosen * offset
-    bettor.second = bettor.second + chosen * (offset * offset)
-
-
-def _bin_compiled(bettor: Any, index: int) -> tuple[float, float, float]:
-    return bettor.count[index], bettor.first[index], bettor.second[index]
-
-
-@compiled_as(_bin_compiled)
-def _bin(bettor: Any, index: int) -> tuple[Array, Array, Array]:
-    return bettor.count[index, :], bettor.first[index, :], bettor.second[index, :]
+    chosen = xp.arange(_BINS)[:, None] == xp.minimum(xp.floor(y * _BINS), _BINS - 1.0)
+    before = bettor.count, bettor.least, bettor.first, bettor.second
+    after = (xp.where(chosen, new, old) for new, old in zip(_with_value(xp, before, y), before, strict=True))
+    bettor.count, bettor.least, bettor.first, bettor.second = after
 
 
 @formula
@@ -54,13 +60,13 @@ def _term(xp: Any, k: Array, arguments: Any) -> tuple[Array, Array, Array]:
     bet = rung_bet(xp, k, 1.0)
     value, slope = log_weight(xp, k), 0.0 * bet
     for index in range(_BINS):
-        count, first, second = _bin(bettor, index)
+        count, least, first, second = _bin(bettor, index)
         if xp.perhaps(count > 0.0):
             offset = xp.where(second > 1e-290, second / xp.maximum(first, 1e-290), 0.0)
             inner = xp.where(offset > 0.0, xp.minimum(first / xp.maximum(offset, 1e-290), count), 0.0)
-            at_edge, inside = bet * (index / _BINS) / mean, bet * (index / _BINS + offset) / mean
-            value = value + (count - inner) * xp.log1p(at_edge - bet) + inner * xp.log1p(inside - bet)
-            slope = slope + (count - inner) * at_edge / (1.0 - bet + at_edge) + inner * inside / (1.0 - bet + inside)
+            at_least, inside = bet * least / mean, bet * (least + offset) / mean
+            value = value + (count - inner) * xp.log1p(at_least - bet) + inner * xp.log1p(inside - bet)
+            slope = slope + (count - inner) * at_least / (1.0 - bet + at_least) + inner * inside / (1.0 - bet + inside)
     return value, slope, 0.0
 
 

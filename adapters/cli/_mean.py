@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 import confseq
+from confseq._text import rounded_down, rounded_up
 from confseq.adapters.cli._columns import Column, ColumnReader, Values, kind_of, place
 from confseq.adapters.cli._flags import read_options
 from confseq.adapters.cli._messages import EXIT_INTERRUPTED, InputError, listed, note, quoted
-from confseq.adapters.cli._output import print_json, rounded_down, rounded_up
+from confseq.adapters.cli._output import print_json
 from confseq.adapters.cli._source import open_text
 from confseq.adapters.cli._spelling import to_number
 from confseq.adapters.cli._table import Table

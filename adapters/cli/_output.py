@@ -1,6 +1,5 @@
 """Write results: strict JSON, and files that appear whole or not at all."""
 
-import decimal
 import json
 import math
 import os
@@ -62,17 +61,3 @@ def replacing(name: str) -> Iterator[BinaryIO]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def rounded_up(value: float, digits: int = 3) -> str:
-    """A bound that is shortened for reading must still be a bound."""
-    return _rounded(value, digits, decimal.ROUND_CEILING)
-
-
-def rounded_down(value: float, digits: int = 3) -> str:
-    return _rounded(value, digits, decimal.ROUND_FLOOR)
-
-
-def _rounded(value: float, digits: int, rounding: str) -> str:
-    shortened = decimal.Context(digits, rounding).create_decimal(repr(float(value)))
-    return f"{float(shortened) + 0.0:.{max(digits, 6)}g}"

@@ -153,6 +153,8 @@ def _match_columns(source: TableInput, target: str, table: Table) -> dict[str, i
     for names in (source.names, without_target, needed):
         if len(names) == width:
             note(f"Matched the columns by their order, {'with' if target in names else 'without'} the target.")
+            if unused := [str(at) for at, name in enumerate(names, 1) if name not in (*needed, target)]:
+                note(f"Took column {', '.join(unused)} to be what the fit ignored, and skipped it.")
             return {name: position for position, name in enumerate(names)}
     raise InputError(
         f"Without names, columns are matched by their order. The file has {width}, but the model's file had "

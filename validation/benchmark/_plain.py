@@ -49,5 +49,5 @@ def plain_bernstein_run(signed_rows: Any, mu: float, G: float, size: int, steps:
         bound = certificate.update(step, mean @ mean, np.linalg.eigvalsh(gradients.T @ gradients / size)[-1])
         average += t * x
         x = x - step * mean
-        x *= math.sqrt(2 / mu) / max(np.linalg.norm(x), math.sqrt(2 / mu))
+        x *= math.sqrt(2 / mu) / max(math.sqrt(x @ x), math.sqrt(2 / mu))
     return bound

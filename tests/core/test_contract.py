@@ -1,0 +1,186 @@
+"""What every core object promises, checked for each of them."""
+
+import copy
+import pickle
+
+import array_api_strict
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import confseq
+from confseq._backend import backend_of
+
+# name: (class, its options, the options of a call given the step numbers)
+CASES = {
+    "subgaussian": (confseq.SubGaussian, {}, lambda t: {"variance": 0.25 + t % 2}),
+    "subgaussian-mixture": (confseq.SubGaussian, {"method": "mixture"}, lambda t: {"variance": 0.25 + t % 2}),
+    "bernstein": (confseq.EmpiricalBernstein, {}, lambda t: {"limit": 1 + t / 3}),
+    "bernstein-mixture": (confseq.EmpiricalBernstein, {"method": "mixture"}, lambda t: {"limit": 1 + t / 3}),
+    "mean": (confseq.MeanCS, {"bounds": (0, 1)}, lambda t: {}),
+    "mean-growing": (confseq.MeanCS, {}, lambda t: {"bounds": (0, 1 + t / 10)}),
+    "mean-subgaussian": (confseq.MeanCS, {"variance": 0.25, "side": "lower"}, lambda t: {}),
+    "betting": (confseq.BettingCS, {"bounds": (0, 1)}, lambda t: {}),
+    "difference": (confseq.DifferenceCS, {"bounds": (0, 1)}, lambda t: {"arm": t % 3 == 0}),
+}
+each = pytest.mark.parametrize(("kind", "options", "beside"), CASES.values(), ids=CASES)
+DATA = np.random.default_rng(0).random(150)
+
+
+def readings(obj):
+    if hasattr(obj, "test"):
+        values = [obj.mean, obj.lower, obj.upper, obj.test(0.2).log_e_value, obj.test(0.2).p_value]
+    else:
+        values = [obj.sum, obj.bound, obj.log_e_value, obj.p_value]
+    return np.array([backend_of(value).to_host(value) for value in values])
+
+
+def fed(kind, options, beside, count=150):
+    obj = kind(**options)
+    obj.extend(DATA[:count], **beside(np.arange(count)))
+    return obj
+
+
+def test_every_class_has_a_case():
+    exported = {getattr(confseq, name) for name in confseq.__all__}
+    assert {kind for kind in exported if hasattr(kind, "extend")} == {kind for kind, _, _ in CASES.values()}
+
+
+@each
+@given(cuts=st.lists(st.integers(0, 150), max_size=5))
+def test_chunking_changes_nothing(kind, options, beside, cuts):
+    obj = kind(**options)
+    for steps in np.split(np.arange(150), sorted(cuts)):
+        obj.extend(DATA[steps], **beside(steps))
+    np.testing.assert_array_equal(readings(obj), readings(fed(kind, options, beside)))
+
+
+@each
+def test_the_path_is_what_update_shows(kind, options, beside):
+    path, obj = kind(**options).extend(DATA, **beside(np.arange(150))), kind(**options)
+    names = ["mean", "lower", "upper"] if hasattr(obj, "test") else ["sum", "bound", "p_value", "log_e_value"]
+    for t, x in enumerate(DATA.tolist()):
+        obj.update(x, **beside(t))
+        assert obj.n == path.n[t] == t + 1
+        np.testing.assert_array_equal(
+            [getattr(obj, name) for name in names], [getattr(path, name)[t] for name in names]
+        )
+
+
+@each
+@pytest.mark.parametrize("threads", [1, 2])
+def test_streams_are_separate(kind, options, beside, threads):
+    values = np.random.default_rng(1).random((150, 2, 3))
+    values[:, 1, 2] = DATA
+    many = kind(**options, shape=(2, 3), threads=threads)
+    many.extend(values, **beside(np.arange(150)))
+    np.testing.assert_allclose(readings(many)[:, 1, 2], readings(fed(kind, options, beside)), rtol=1e-10)
+
+
+@each
+def test_devices_agree_with_numpy(kind, options, beside, to_device, tmp_path):
+    values = np.random.default_rng(2).random((12, 3)).astype(np.float32) ** np.float32([0.1, 1, 9])
+    host, device = kind(**options, shape=3), kind(**options, shape=3)
+    host.extend(values, **beside(np.arange(12)))
+    device.extend(to_device(values[:10]), **beside(np.arange(10)))
+    confseq.save(device, tmp_path / "state")
+    device = confseq.load(tmp_path / "state")
+    device.update(to_device(values[10]), **beside(10))
+    path = device.extend(values[11:], **beside(11))
+    home = backend_of(to_device(values))
+    assert backend_of(getattr(path, "lower", None) if hasattr(path, "lower") else path.bound) is home
+    np.testing.assert_allclose(readings(device), readings(host), rtol=1e-8, atol=1e-9)
+
+
+@each
+def test_a_device_is_read_a_few_scalars_a_step(kind, options, beside, monkeypatch):
+    values = array_api_strict.asarray(np.tile(DATA[:16, None], 50), device=array_api_strict.Device("device1"))
+    reads = []
+    for name in ("__bool__", "__float__", "__int__", "__index__", "to_device"):
+        real = getattr(type(values), name)
+        monkeypatch.setattr(type(values), name, lambda a, *r, real=real, **k: reads.append(a.size) or real(a, *r, **k))
+    kind(**options, shape=50).extend(values, **beside(np.arange(16)))
+    # BettingCS solves at each of its first 64 steps, and asks once a Newton step whether it has converged.
+    assert set(reads) == {1} and len(reads) <= 16 * (25 if kind is confseq.BettingCS else 9)
+
+
+@each
+def test_copies_go_on_alike(kind, options, beside, tmp_path):
+    obj = fed(kind, options, beside, 70)
+    confseq.save(obj, tmp_path / "state")
+    for twin in (confseq.load(tmp_path / "state"), pickle.loads(pickle.dumps(obj)), copy.deepcopy(obj)):
+        twin.update(DATA[70], **beside(70))
+        twin.extend(DATA[71:], **beside(np.arange(71, 150)))
+        np.testing.assert_array_equal(readings(twin), readings(fed(kind, options, beside)))
+    assert obj.n == 70
+
+
+@each
+def test_the_state_does_not_grow(kind, options, beside):
+    assert len(pickle.dumps(fed(kind, options, beside, 5))) == len(pickle.dumps(fed(kind, options, beside)))
+
+
+@each
+def test_input_types(kind, options, beside):
+    flags, results = DATA > 0.5, []
+    for values in (
+        flags * 1.0,
+        flags,
+        flags.tolist(),
+        pd.Series(flags, index=np.arange(150)[::-1]),
+        pd.Series(flags, dtype="boolean"),
+    ):
+        obj = kind(**options)
+        obj.extend(values, **beside(np.arange(150)))
+        results.append(readings(obj))
+    assert all(np.array_equal(result, results[0]) for result in results)
+
+
+@each
+@pytest.mark.parametrize(
+    ("values", "error", "message"),
+    [
+        ([0.5, 0.5, np.nan], ValueError, r"s\[2\] is nan"),
+        ([0.5, np.inf], ValueError, r"s\[1\] is inf"),
+        (pd.Series([True, None], dtype="boolean"), ValueError, r"s\[1\] is nan"),
+        ([[0.5, 0.5]], ValueError, r"shape \(1, 2\).*shape="),
+        (0.5, ValueError, "Use update"),
+        (["0.5"], TypeError, "real numbers"),
+        ([0.5j], TypeError, "real numbers"),
+        (np.ma.masked_array([0.5, 0.5], [0, 1]), ValueError, "masked"),
+    ],
+)
+def test_a_refused_call_changes_nothing(kind, options, beside, values, error, message):
+    obj = fed(kind, options, beside)
+    before = pickle.dumps(obj)
+    with pytest.raises(error, match=message):
+        obj.extend(values, **beside(150))
+    with pytest.raises(ValueError, match="is nan"):
+        obj.update(float("nan"), **beside(150))
+    assert pickle.dumps(obj) == before
+
+
+@each
+@pytest.mark.parametrize("bad", [{"alpha": 0}, {"alpha": 1.5}, {"alpha": np.nan}, {"shape": (0,)}, {"backend": "gpu"}])
+def test_bad_options(kind, options, beside, bad):
+    with pytest.raises(ValueError, match=f"{next(iter(bad))} is"):
+        kind(**options | bad)
+
+
+@each
+def test_repr_and_plot(kind, options, beside):
+    from matplotlib.figure import Figure
+
+    obj = kind(**options)
+    assert "n=0" in repr(obj)
+    path = obj.extend(DATA, **beside(np.arange(150)))
+    assert kind.__name__ in repr(obj) and "n=150" in repr(obj)
+    drawn = path.plot(Figure().subplots()).lines[0].get_ydata()
+    np.testing.assert_array_equal(drawn, path.mean if hasattr(path, "mean") else path.sum)
+
+
+def test_an_argument_that_could_be_by_step_or_by_stream_is_refused():
+    with pytest.raises(ValueError, match="one a step or one a stream"):
+        confseq.SubGaussian(shape=3).extend(np.zeros((3, 3)), variance=[1, 2, 3])
