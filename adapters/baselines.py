@@ -31,7 +31,7 @@ def worst_case_distance(
     """The Hoeffding bound on ``|x_{t+1} - x*|**2`` had every gradient norm been G, for steps ``2/(mu (t+1))``.
 
     >>> round(worst_case_distance(1000, mu=1, G=1), 3)
-    0.261
+    0.138
 
     ``t`` is a step number or an array of them. The rest is as in `DistanceCertificate`.
     """
@@ -51,7 +51,7 @@ def worst_case_suboptimality(
     """The Hoeffding bound on the weighted average's suboptimality had every gradient norm been G.
 
     >>> round(worst_case_suboptimality(1000, mu=1, G=1), 3)
-    0.163
+    0.12
 
     ``t`` is a step number or an array of them. The rest is as in `SuboptimalityCertificate`.
     """

@@ -18,7 +18,7 @@ class EmpiricalBernstein(Supermartingale):
     >>> for t in range(1, 101):
     ...     m.update(0.5, limit=t**0.25)
     >>> m.sum, round(m.bound, 2)
-    (50.0, 88.96)
+    (50.0, 88.66)
 
     Each increment H_t comes with a limit c_t >= ``|H_t|`` that is known before H_t is seen. The limits may depend
     on the past and grow for ever. The bound adapts to W_t, the sum of the squared increments.

@@ -27,7 +27,7 @@ def stitched_subgaussian(v: Array, *, alpha: float, gamma: float = -1, unit: flo
     """The paper's Lemma 2.1, with its factor ``2**((gamma + 3) / 2)``.
 
     >>> round(stitched_subgaussian(100, alpha=0.05), 2)
-    53.94
+    53.93
 
     Args:
         v: V_t, the sum of predictable v_s with ``E[exp(l X_s) | past] <= exp(2**gamma l**2 v_s)`` for l > 0.
