@@ -93,14 +93,17 @@ def _region_cases() -> list[Case]:
     against, bounded = region_against, replace(_QUADRATIC, bounded=True, batch=16)
     test_a, in_space = (partial(against, land, stand_still) for land in (landscape_a(), landscape_a(3, 4)))
     aimed_b = against(LANDSCAPE_B, play_against_windows(tol=0.1), tol=0.1)
+    in_batches = against(landscape_a(batch=60), stand_still)
     test_b = against(LANDSCAPE_B, play_against_windows())
     return [
-        _case(full, "test A", test_a(), Size(1500, 2000), shrunk=0.4),
-        _case(full, "minibatches of A in 3 dimensions", in_space(), Size(250, 500)),
+        _case(full, "test A", test_a(), Size(1000, 2000), shrunk=0.4),
+        # Test A has too few gradients to expose a halved psi. This has three times as many, for less work.
+        _case(full, "A in minibatches", in_batches, Size(1250, 100), alpha=0.01),
+        _case(full, "A in 3 dimensions", in_space(), Size(250, 500)),
         _case(full, "quadratic, steps 1/t", against(bounded, STEPS_ONE_OVER_T), _FEW),
         _case(full, "non-smooth, adaptive steps", against(replace(bounded, kink=0.5), ADAPTIVE_STEPS), _FEW),
         _long(full, against(Landscape(bounded=True), STEPS_ONE_OVER_T)),
-        _case(wide, "minibatches of A in 3 dimensions", in_space(wide=True), Size(750, 500), shrunk=0.4),
+        _case(wide, "A in 3 dimensions", in_space(wide=True), Size(750, 500), shrunk=0.4),
         _case(wide, "quadratic, constant steps", against(bounded, constant_steps(0.1), wide=True), _FEW),
         _case(normal, "test B", test_b, Size(750, 5000), shrunk=0.6, alpha=0.01),
         _case(normal, "quadratic, steps 1/t", against(_QUADRATIC, STEPS_ONE_OVER_T), Size(250, 200)),

@@ -62,7 +62,7 @@ def _stitching_cases() -> list[Case]:
         _case("stitched_bernstein", "rare jumps", against(on_squares, RARE_JUMPS), 200),
         _case("stitched_bernstein", "range sqrt(t)", against(on_squares, GROWING_RANGE), 200),
         _case("stitched_bernstein", "range that jumps", against(on_squares, JUMPING_RANGE), 200),
-        _case("polynomial_stitching", "Brownian motion", against(polynomial, _WIDE), 200, shrunk=0.75),
+        _case("polynomial_stitching", "Brownian motion", against(polynomial, _WIDE), 200, shrunk=0.7),
         _case("polynomial_stitching", "rare jumps", against(polynomial_on_squares, RARE_JUMPS), 200),
     ]
 

@@ -120,6 +120,7 @@ RARE_JUMPS = Process(lambda trial, t, past: _falls(trial, t, RARE, 1.0))
 UNIFORM = Process(_uniform)
 DRIFTING_COINS = Process(_drifting_coins)
 DRIFTING_GAUSSIAN = Process(lambda trial, t, past: _normal(trial, t, 1.0, 10.0 * _drift(trial, t)))
-GROWING_RANGE = Process(lambda trial, t, past: _falls_only(trial, t, trial.xp.sqrt(t)))
+# The 1.1 keeps the squares off the powers of 2, where a rounding would decide the level of a stitched bound.
+GROWING_RANGE = Process(lambda trial, t, past: _falls_only(trial, t, 1.1 * trial.xp.sqrt(t)))
 JUMPING_RANGE = Process(_jumping_range, reacts=True)
 SCALING_ADVERSARY = Process(_scaling_adversary, reacts=True)

@@ -1,0 +1,149 @@
+"""The suite's make-up and its statistics. CI runs the suite itself as a step of its own."""
+
+import doctest
+import importlib
+import math
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import confseq
+from confseq import adapters, boundaries
+from confseq._backend import NUMPY
+from confseq.validation import coverage
+from confseq.validation.coverage import _processes
+from confseq.validation.coverage._case import Case, Size, Trial
+from confseq.validation.coverage._core_cases import core_cases
+from confseq.validation.coverage._descent import Landscape
+from confseq.validation.coverage._suite import all_cases, judge_cases
+from confseq.validation.coverage._tree_cases import trees
+from confseq.validation.coverage._verdict import FALSE_ALARM, judge
+
+#: Exports that claim no coverage. Anything else that is exported needs a case.
+CLAIM_NOTHING = {
+    *("AssumptionError", "Evidence", "IntervalPath", "SumPath", "boundaries", "load", "save"),
+    *("Ball", "BatchSummary", "BoundedGradients", "Box", "CertificatePath", "Problem", "Result"),
+    *("SubGaussianNoise", "baselines"),
+}
+EXPORTS = {name for module in (confseq, boundaries, adapters, adapters.baselines) for name in module.__all__}
+CASES = [case for case in all_cases() if not case.control]
+
+
+def trial(paths, horizon):
+    return Trial(NUMPY, np.random.default_rng(0), paths, horizon, 0.05)
+
+
+def verdict_of(closeness, alpha=0.05, level=1e-3):
+    return judge(Case("a", "b", None, None, None, alpha), np.asarray(closeness), level, None)
+
+
+def test_every_export_has_a_case_in_the_quick_run():
+    assert {case.family.split()[0] for case in CASES if case.quick} == EXPORTS - CLAIM_NOTHING
+
+
+def test_every_e_value_has_a_tree():
+    with_evidence = {name for name in confseq.__all__ if {"log_e_value", "test"} & set(dir(getattr(confseq, name)))}
+    assert {tree.name.split()[0] for tree in trees()} == with_evidence - CLAIM_NOTHING
+
+
+def test_every_family_has_a_shrunken_control_in_the_quick_run():
+    assert {c.family for c in CASES if c.quick and 0 < c.shrunk < 1} == {c.family for c in CASES}
+
+
+def test_names_are_distinct_so_that_seeds_are():
+    names = [each.name for each in (*all_cases(), *trees())]
+    assert len(set(names)) == len(names)
+
+
+def test_the_full_run_has_the_promised_size():
+    sizes = [case.full for case in core_cases() if case.quick and not case.control]
+    assert min(size.paths for size in sizes) >= 100_000
+    assert max(case.full.horizon for case in core_cases()) == 100_000
+
+
+@pytest.mark.parametrize("misses", [0, 1, 50, 73, 74, 1000])
+def test_the_verdict_is_the_exact_binomial_test(misses):
+    verdict = verdict_of([1.01] * misses + [1.0] * (1000 - misses))
+    expected = stats.binomtest(misses, 1000, 0.05, alternative="greater").pvalue
+    assert verdict.p_value == pytest.approx(expected, rel=1e-9)
+    assert verdict.passed == (expected > 1e-3)
+    assert replace(verdict, control=True).passed != verdict.passed
+    assert verdict.interval == pytest.approx(stats.binomtest(misses, 1000).proportion_ci(0.95), abs=1e-9)
+
+
+def test_the_reported_shrinkage_is_where_the_verdict_turns():
+    closeness = np.random.default_rng(0).uniform(0, 0.7, 2000)
+    factor = 1 - verdict_of(closeness).shrinkage
+    assert verdict_of(closeness / (factor * (1 + 1e-9))).passed
+    assert not verdict_of(closeness / (factor * (1 - 1e-9))).passed
+    assert np.mean(closeness > verdict_of(closeness).closeness) == 0.05
+
+
+def test_too_few_paths_are_reported_as_no_power():
+    verdict = verdict_of([5.0, 5.0])  # two misses in two have the p-value 0.0025
+    assert verdict.passed and verdict.shrinkage == 1
+
+
+def test_the_false_alarm_rate_is_shared_over_the_cases():
+    report = coverage.run(only="normal_mixture")
+    assert sum(v.level for v in report.verdicts if not v.control) == pytest.approx(FALSE_ALARM)
+    assert report.passed and any(verdict.control for verdict in report.verdicts)
+
+
+def test_a_bound_that_is_far_too_loose_fails_its_control():
+    case = next(case for case in CASES if case.shrunk)
+    loose = replace(case, simulate=lambda trial: ((e, 2 * bound) for e, bound in case.simulate(trial)))
+    ((bound, control),) = judge_cases([(loose, Size(2000, 50))], 0, 1, NUMPY)
+    assert bound.passed and not control.passed
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, x in vars(_processes).items() if hasattr(x, "reacts") and name.isupper()]
+)
+def test_a_process_keeps_to_what_it_declares(name):
+    paths, past = 20_000, _processes.Past.start(trial(20_000, 6))
+    past.error = np.linspace(-3, 2.9, paths)
+    for chunk in getattr(_processes, name).chunks(trial(paths, 6), past):
+        scaled = (chunk.values - chunk.means) / np.sqrt(chunk.variance)
+        # Each is 1-sub-Gaussian, so a mean passes 5 / sqrt(paths) with probability under 1e-5.
+        assert np.abs(scaled.mean(axis=1)).max() < 5 / math.sqrt(paths)
+        assert (scaled**2).mean(axis=1).max() < 1 + 5 * math.sqrt(2 / paths)
+        if chunk.limit is not None:
+            assert ((chunk.low <= chunk.values) & (chunk.values <= chunk.high)).all()
+            assert (np.abs(chunk.values) <= chunk.limit).all()
+
+
+def test_a_landscapes_gradients_are_those_of_its_gap():
+    land, x = Landscape(dimension=2, kink=0.3, slope=0.2, sigma=0.0), np.array([[3.5, 4.25]])
+    slopes = [(land.gap(NUMPY, x + h) - land.gap(NUMPY, x - h))[0] / 2e-3 for h in 1e-3 * np.eye(2)]
+    assert land.gradients(trial(1, 1), x)[0, 0] == pytest.approx(slopes)
+
+
+def test_memory_does_not_grow_with_the_horizon():
+    def peak(horizon):
+        tracemalloc.start()
+        coverage.check_boundary(np.sqrt, alpha=0.05, process="gaussian", horizon=horizon, paths=500)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(20_000) < 1.2 * peak(1000)
+
+
+def test_importing_the_suite_loads_nothing_optional():
+    optional = "{'joblib', 'dask', 'distributed', 'sklearn', 'pandas', 'matplotlib', 'mpmath', 'torch', 'cupy'}"
+    code = f"import sys, confseq.validation.coverage._command; print({optional} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", coverage.__all__)
+def test_each_public_name_has_an_example_that_runs(name):
+    value, runner = getattr(coverage, name), doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(value, globs=dict(vars(importlib.import_module(value.__module__)))):
+        runner.run(test)
+    assert runner.tries and not runner.failures
