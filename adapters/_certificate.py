@@ -99,6 +99,10 @@ class Certificate(Savable):
     def _backend_for(self, values: Any) -> Backend:
         return backend_of(values) if self._follows_arrays else self._xp
 
+    def _move_to(self, xp: Backend) -> None:
+        """Leave the host, where a new or a restored certificate starts."""
+        self._xp, self._follows_arrays = xp, False
+
     def _intake(self, x: Any, gradients: Any, *, many: bool) -> Steps:
         xp = self._backend_for(x)
         points = checked_points(xp, "xs" if many else "x", x, self._dimension, many=many)

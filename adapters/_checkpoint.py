@@ -38,6 +38,7 @@ class Checkpoint:
                 )
         supplied = {"project": run.certificate._project} if isinstance(run.certificate, RegionCertificate) else {}
         certificate = _storage.put_together(header["certificate"], arrays, source=str(self.path), **supplied)
+        certificate._move_to(problem._xp)
         run = Run(certificate, problem._xp.put(arrays["run.x"]), run.measure, run.tol, run.batch_size)
         run.history = [(int(n), int(used), bound) for n, used, bound in arrays["run.history"].tolist()]
         # A single pass drew its order first, so the generator is wound back to draw the same one.

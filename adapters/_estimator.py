@@ -14,10 +14,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from confseq import _checks
-from confseq._backend import NUMPY, Array, backend_named, backend_of
+from confseq._backend import Array, backend_named, backend_of
+from confseq._errors import AssumptionError
 from confseq._text import rounded_up
 from confseq.adapters._certificate import CertificatePath
-from confseq.adapters._linear import LinearProblem, checked_weights
+from confseq.adapters._linear import LinearProblem
+from confseq.adapters._region import RefutedError
 from confseq.adapters._result import Result
 from confseq.adapters._rows import Rows
 from confseq.adapters._run import Run, certificate_for
@@ -38,7 +40,7 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
     _losses: tuple[str, ...]
 
     @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
+    def _all_or_nothing(self, *, streaming: bool = False) -> Iterator[None]:
         """A refused call must not leave new labels or feature names beside old weights."""
         before = dict(vars(self))
         try:
@@ -46,6 +48,9 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
         except BaseException as error:
             if not (isinstance(error, KeyboardInterrupt) and vars(self).get("coef_") is not before.get("coef_")):
                 self.__dict__ = before
+            if isinstance(error, RefutedError) and streaming and hasattr(self, "coef_"):  # earlier chunks are void too
+                self.bound_, self.certified_ = math.inf, False
+                self._stream: Any = str(error)
             raise
 
     def _problem_options(self) -> dict[str, Any]:
@@ -94,16 +99,11 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
         if self._shortfall:
             warnings.warn(self._shortfall, ConvergenceWarning, stacklevel=3)
 
-    def _stream_weights(self, sample_weight: Any, count: int) -> Any:
-        if sample_weight is None:
-            return None
-        weights = checked_weights(sample_weight, count)
-        _checks.require(NUMPY, "sample_weight", weights, weights <= 1, "in a stream, divide all by one bound on them")
-        return weights
-
-    def _stream_problems(self, rows: Rows, targets: list[Array], weights: Any, weight_bound: float) -> None:
+    def _stream_problems(self, rows: Rows, targets: list[Array], weights: Any) -> None:
         options, stream = self._problem_options(), getattr(self, "_stream", None)
         options["sampling"] = "single_pass"
+        if isinstance(stream, str):
+            raise AssumptionError(stream)
         problems = [LinearProblem(rows, target, sample_weight=weights, **options) for target in targets]
         settings = {k: v for k, v in self.get_params().items() if k not in ("random_state", "verbose", "budget")}
         if stream is not None and (changed := [k for k, v in settings.items() if v != stream[0][k]]):
@@ -114,9 +114,8 @@ class CertifiedLinearModel(BaseEstimator):  # type: ignore[misc]
         _, rng, runs = stream or (settings, self._generator(), self._new_runs(problems))
         if not runs[0].any_batch_size and rows.count < self.batch_size:
             raise ValueError(f"X has {rows.count} rows; the paper's certificates need batch_size = {self.batch_size}.")
-        rng, runs = copy.deepcopy((rng, runs))
+        settings, rng, runs = copy.deepcopy((settings, rng, runs))
         for problem, run in zip(problems, runs, strict=True):
-            problem._model.weight_bound = weight_bound
             stepper = run.stepper_for(problem, rng)
             while run.advance(stepper, stepper.rows_left, None, -1.0):
                 pass

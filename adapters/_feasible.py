@@ -103,7 +103,7 @@ def projected(xp: Backend, project: Projection, x: Array) -> Array:
     if nearest.shape != x.shape:
         raise ValueError(f"project(x) has shape {tuple(nearest.shape)}; return one of x's, {tuple(x.shape)}.")
     _checks.finite(xp, "project(x)", nearest)
-    return nearest
+    return nearest + 0.0  # it may be a buffer that the function writes to again
 
 
 def require_feasible(xp: Backend, project: Projection, name: str, points: Array, given: Any) -> None:

@@ -27,6 +27,7 @@ def checked_points(xp: Backend, name: str, values: Any, dimension: int, *, many:
 def steps_from_gradients(xp: Backend, points: Array, values: Any, noise: Noise, *, many: bool) -> Steps:
     given = xp.floats("gradients", values)
     gradients = given if many else given[None, ...]
+    gradients = points if many and tuple(given.shape) == (0,) and not points.shape[0] else gradients
     gradients = gradients[:, None, :] if gradients.ndim == 2 else gradients
     if gradients.ndim != 3 or tuple(gradients.shape)[::2] != tuple(points.shape) or gradients.shape[1] == 0:
         lead, dimension = f"{points.shape[0]}, " if many else "", points.shape[1]

@@ -26,13 +26,14 @@ class LinearProblem(Problem):
     (Ball(radius=2.0, centre=0.0), 6.0, 16.0)
 
     Args:
-        X: The rows z: an array, or a SciPy sparse matrix.
+        X: The rows z: an array, or a SciPy sparse matrix. It is not copied, so leave it unchanged.
         y: The targets. For ``"hinge"`` and ``"logistic"``, -1 or +1.
         mu: The weight of the penalty, which is the strong-convexity constant.
         loss: ``"hinge"``, ``"logistic"``, ``"squared"`` (half the squared error), or ``"huber"`` (the same up to
             an error of ``delta``, and linear from there).
         fit_intercept: Append a 1 to each row. The intercept is x's last entry, and is penalised like the rest.
         sample_weight: Weights for the mean. Rows are drawn in proportion to them, so they do not raise G.
+            In a single pass they must be at most 1, and each is the chance that its row is kept.
         sampling: ``"replacement"`` certifies the objective on these rows. ``"single_pass"`` uses each row at most
             once, and certifies it on the population that they were independently drawn from.
         row_norm: A bound on the norm of every row of the population. By default, the largest in X.
@@ -67,7 +68,7 @@ class LinearProblem(Problem):
         single_pass = _checks.one_of("sampling", sampling, ("replacement", "single_pass")) == "single_pass"
         mu, delta = _checks.positive("mu", mu), _checks.positive("delta", delta)
         self._model = model = LinearModel(rows, _targets(rows, y, loss), code, mu, delta, single_pass)
-        model.weights = None if sample_weight is None else checked_weights(sample_weight, rows.count)
+        model.weights = None if sample_weight is None else checked_weights(sample_weight, rows.count, single_pass)
 
         longest = math.hypot(_declared_bound("row_norm", row_norm, "X", xp.sqrt(rows.squares)), rows.intercept)
         largest = _declared_bound("target_bound", target_bound, "y", xp.abs(model.targets))
@@ -75,7 +76,7 @@ class LinearProblem(Problem):
         if project is None:
             # mu |x*|^2 / 2 <= f(x*) <= f(0), as in Section 5.1. G grows with the ball under the squared loss,
             # so there the sharper bound of ridge regression is used.
-            project = Ball(max(math.sqrt(at_zero / mu * (0.5 if code == SQUARED else 2)), 1e-50))
+            project = Ball(max(math.sqrt(at_zero / mu * (0.5 if code == SQUARED else 2)), 1e-10))
         reach, diameter = _extent(project, rows.dimension)
         slope = min(steepest(code, delta), math.inf if loss in CLASSIFICATION else longest * reach + largest)
         if single_pass and code != SQUARED:
@@ -115,7 +116,7 @@ class LinearProblem(Problem):
         return model.gradients(x, draw_rows(model, rng, _checks.whole("batch_size", batch_size)))
 
     def _stepper(self, rng: np.random.Generator, wide: bool) -> Stepper:
-        return LinearStepper(self, rng, self._model, wide)
+        return LinearStepper(self, rng, self._model, self.noise.G, wide)
 
     def _fingerprint(self) -> dict[str, Any]:
         model = self._model
@@ -128,14 +129,17 @@ class LinearProblem(Problem):
         }
 
 
-def checked_weights(values: Any, count: int) -> Any:
+def checked_weights(values: Any, count: int, single_pass: bool) -> Any:
     weights = NUMPY.floats("sample_weight", backend_of(values).to_host(values))
     if weights.shape != (count,):
         raise ValueError(f"sample_weight has shape {weights.shape}; pass one weight for each of the {count} rows.")
     _checks.nonnegative(NUMPY, "sample_weight", weights)
-    if not weights.any():
+    if single_pass:  # the sample's largest weight says nothing of the population's
+        cure = "in a single pass, divide all weights by a bound on them that is known beforehand"
+        _checks.require(NUMPY, "sample_weight", weights, weights <= 1, cure)
+    elif not weights.any():
         raise ValueError("sample_weight is zero for every row; give some row a positive weight.")
-    return weights
+    return weights.copy()
 
 
 def _targets(rows: Rows, y: Any, loss: str) -> Array:
@@ -147,7 +151,7 @@ def _targets(rows: Rows, y: Any, loss: str) -> Array:
         _checks.require(xp, "y", targets, xp.abs(targets) == 1, f"the {loss} loss takes the labels -1 and +1")
     else:
         _checks.finite(xp, "y", targets)
-    return targets
+    return targets + 0.0
 
 
 def _declared_bound(name: str, declared: float | None, data: str, sizes: Array) -> float:

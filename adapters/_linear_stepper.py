@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from confseq._backend import Array, HostArray
+from confseq._errors import AssumptionError
 from confseq.adapters._feasible import Ball
 from confseq.adapters._linear_kernels import dense_steps, sparse_steps
 from confseq.adapters._losses import SQUARED, loss_slope
@@ -29,7 +30,6 @@ class LinearModel:
     delta: float
     single_pass: bool
     weights: HostArray | None = None
-    weight_bound: float | None = None  # for a stream, whose later weights are not known yet
     project: Any = None
     longest_row: float = math.inf
     largest_target: float = math.inf
@@ -45,9 +45,7 @@ class LinearModel:
         if self.loss != SQUARED:
             return None
         norms = np.sqrt(self.rows.xp.to_host(squared_norms(self.rows.xp, points)))
-        return np.asarray(
-            self.mu * norms + self.longest_row * (self.longest_row * norms + self.largest_target) + 1e-100
-        )
+        return np.asarray(self.mu * norms + self.longest_row * (self.longest_row * norms + self.largest_target))
 
     def gradients(self, x: Array, indices: Any) -> Array:
         xp, rows = self.rows.xp, self.rows.take(indices)
@@ -63,15 +61,14 @@ def draw_rows(model: LinearModel, rng: np.random.Generator, count: int) -> Any:
 
 
 class LinearStepper(Stepper):
-    def __init__(self, problem: Problem, rng: np.random.Generator, model: LinearModel, wide: bool) -> None:
+    def __init__(self, problem: Problem, rng: np.random.Generator, model: LinearModel, G: float, wide: bool) -> None:
         super().__init__(problem, rng)
-        self.model, self.wide, self.order = model, wide, np.arange(0)
+        self.model, self.G, self.wide, self.order = model, G, wide, np.arange(0)
         if model.single_pass:
             # A random order undoes any sorting. Keeping a row by chance turns its weight into a frequency.
             self.order = rng.permutation(model.rows.count)
             if model.weights is not None:
-                chances = model.weights[self.order] / (model.weight_bound or model.weights.max())
-                self.order = self.order[rng.random(len(self.order)) < chances]
+                self.order = self.order[rng.random(len(self.order)) < model.weights[self.order]]
             self.rows_left = len(self.order)
 
     def skip(self, rows: int) -> None:
@@ -110,6 +107,10 @@ class LinearStepper(Stepper):
             (points, means, longest, gradients, moments, tops),
         )
         (sparse_steps if model.rows.sparse else dense_steps)(self._data, self._feasible_set, x, plan, outputs)
+        if not longest.max() <= self.G * (1 + 1e-9):
+            raise AssumptionError(
+                f"A gradient has norm {longest.max()}, past G = {self.G}. X has changed; build the problem again."
+            )
         kept = {"moments": moments} if len(moments) else {"tops": tops} if len(tops) else {"gradients": gradients}
         return Steps(xp, points, size, means, longest=longest, limits=model.limits(points), exact=False, **kept), x
 

@@ -93,10 +93,13 @@ class PaperCertificate(Certificate):
         tops = steps.top_eigenvalues() if isinstance(self._noise, BoundedGradients) and len(steps) else squares
         bounds = self._recur(steps.size, step_size, squares, tops, stop_at)
         if len(bounds):
-            self._xp, self._follows_arrays, self._dimension = xp, False, steps.points.shape[1]
+            self._move_to(xp)
+            self._dimension = steps.points.shape[1]
         return {"bound": bounds}
 
     def _recur(self, size: int, step_size: Any, squares: HostArray, tops: HostArray, stop_at: float) -> HostArray:
+        if not len(squares):
+            return np.empty(0)
         if self.n and size != self._book["batch_size"][0]:
             raise ValueError(
                 f"The batch size is {size}, but earlier steps had {int(self._book['batch_size'][0])}. The paper's "

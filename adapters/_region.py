@@ -6,31 +6,29 @@ from typing import Any
 import numpy as np
 
 from confseq import _checks, _storage
-from confseq._backend import Array, HostArray
+from confseq._backend import Array
 from confseq._errors import AssumptionError
 from confseq.adapters._certificate import Certificate
 from confseq.adapters._feasible import (
-    Ball,
-    Box,
     Projection,
     checked_projection,
     describe_projection,
-    projected,
     require_feasible,
     restore_projection,
 )
 from confseq.adapters._intake import checked_points
 from confseq.adapters._noise import BoundedGradients, Noise, noise_from
-from confseq.adapters._region_constraints import refresh_within
-from confseq.adapters._region_ledger import BOOK, CENTRE, PENDING, POINT, Ledger, empty_ledger, open_windows
-from confseq.adapters._region_solve import REFUTATIONS, ROUNDING, refresh
-from confseq.adapters._region_steps import DevicePending, add_steps, note_path, run_freely
-from confseq.adapters._steps import Steps, frozen, squared_norms
+from confseq.adapters._region_driver import Driver
+from confseq.adapters._region_ledger import BOOK, CENTRE, POINT, Ledger, empty_ledger
+from confseq.adapters._region_solve import REFUTATIONS, ROUNDING
+from confseq.adapters._steps import Steps, squared_norms
 
 _WIDEST_MATRIX = 200  # past this dimension, the eigenvalues cost more than the gradients that they save
-_NUMBERS_PER_CALL = 2**21  # Python sees Ctrl-C between calls
-_NOTHING = frozen(np.empty((0, 0, 0)))
 _AIMED_SHARE = 0.9  # of alpha, when there is a target
+
+
+class RefutedError(AssumptionError):
+    """The gradients as a whole, and not one call, contradict the assumptions."""
 
 
 class RegionCertificate(Certificate):
@@ -85,14 +83,14 @@ class RegionCertificate(Certificate):
             raise ValueError(f"wide is {wide!r}; pass True, False, or None to choose by dimension.")
         self._settings |= {"radius": radius, "tol": tol, "wide": None if wide is None else bool(wide)}
         self._project = checked_projection(project)
-        self._pending: DevicePending | None = None
-        self._book = book = np.zeros(1, BOOK)
-        self._ledger = empty_ledger(book, 0, wide=True)
+        book = np.zeros(1, BOOK)
+        self._driver = self._new_driver(book, 0)
+        _check_units(self._mu, self._noise)
 
         level, reach = -math.log(self._alpha), math.inf if radius is None else radius
         if isinstance(noise, BoundedGradients):
             book["G"], book["noise"] = noise.G, noise.G**2
-            book["least_radius"] = ROUNDING * min(reach or math.inf, noise.G / self._mu)
+            book["least_radius"] = ROUNDING * max(min(reach, noise.G / self._mu), ROUNDING * noise.G / self._mu)
             reach = max(min(reach, noise.G / self._mu), book["least_radius"][0])
         else:
             book["sigma2"] = noise.sigma2
@@ -123,8 +121,16 @@ class RegionCertificate(Certificate):
         return reach * reach
 
     @property
+    def _ledger(self) -> Ledger:
+        return self._driver.ledger
+
+    @property
+    def _book(self) -> Any:
+        return self._driver.ledger.book
+
+    @property
     def _radius(self) -> float:
-        return float(self._book["radius"][0])
+        return self._driver.read("radius")
 
     @property
     def _point_norm(self) -> float:
@@ -144,105 +150,41 @@ class RegionCertificate(Certificate):
         self, steps: Steps, step_size: Any, *, stop_at: float = -1.0, measure: str = "", detail: bool = False
     ) -> dict[str, Array]:
         self._stop_if_refuted()
-        xp, count, dimension = steps.xp, len(steps), steps.points.shape[1]
-        path = (np.empty(count), np.empty(count), *np.empty((2, count, dimension if detail else 0)))
+        xp, (count, dimension), taken = steps.xp, steps.points.shape, 0
+        width = dimension if detail else 0
+        path = (np.empty(count), np.empty(count), np.empty((count, width)), np.empty((count, width)))
         goal = (-1.0, math.sqrt(stop_at) * (1 - 1e-15)) if measure == "distance" and stop_at > 0 else (stop_at, -1.0)
-        taken = self._consume(steps, path, goal) if count else 0
+        if count:
+            driver = self._driver if self._dimension else self._new_driver(self._book.copy(), dimension)
+            taken = driver.consume(steps, path, goal)
+            self._driver, self._dimension, self._xp, self._follows_arrays = driver, dimension, xp, False
+            self._stop_if_refuted()
         bounds, radii = path[0][:taken], path[1][:taken]
         if not detail:
             return {"bound": radii * radii if measure == "distance" else bounds}
         path[2][bounds == math.inf] = math.nan
         return {"bound": bounds, "point": xp.put(path[2]), "centre": xp.put(path[3]), "radius": radii}
 
-    def _consume(self, steps: Steps, path: tuple[HostArray, ...], goal: tuple[float, float]) -> int:
-        self._settle(steps)
-        block, arrays, t = self._block(steps), tuple(self._ledger), 0
-        stride = max(_NUMBERS_PER_CALL // (steps.size * self._dimension), 1)
-        while t < len(steps) and not (t and (self.bound <= goal[0] or self._radius <= goal[1])):
-            span = (t, min(t + stride, len(steps)))
-            if self._pending is None and self._project is None:
-                t = run_freely(arrays, block, steps.size, span, path, goal)
-            else:
-                if self._pending is None:
-                    t, due = add_steps(arrays, block, steps.size, span)
-                else:
-                    t, due = self._pending.add_steps(self._ledger, block, steps.size, span)
-                note_path(arrays, path, span[0], t)
-                if due:
-                    self._refresh()
-                    note_path(arrays, path, t - 1, t)
-            self._stop_if_refuted()
-        return t
-
-    def _settle(self, steps: Steps) -> None:
-        """Take the dimension, the first ball's centre and the device from the first steps."""
-        xp = steps.xp
-        if not self.n:
-            self._dimension = steps.points.shape[1]
-            self._ledger = empty_ledger(self._book, self._dimension, self._is_wide(self._dimension))
-            self._ledger.marks[CENTRE] = xp.to_host(steps.points[0, :])
-            if not self._book["G"][0] and not self._book["sigma2"][0]:
-                # With no noise, any proxy is valid and the first gradient is no random quantity.
-                self._book["sigma2"] = max(1e-16 * float(squared_norms(xp, steps.means[0, :])), 1e-100)
-            open_windows(tuple(self._ledger))
-        if self._pending is None and not xp.is_numpy:
-            self._pending = DevicePending(xp, self._ledger)
-        self._xp, self._follows_arrays = xp, False
-
-    def _block(self, steps: Steps) -> tuple[Array, ...]:
-        """The points, the means, the norms, and either the gradients or second moments of the ledger's own shape."""
-        xp, side, gradients, moments = steps.xp, self._ledger.matrices.shape[1], None, None
-        if not isinstance(self._noise, BoundedGradients):
-            moments = xp.full((len(steps), 1, 1), self._book["sigma2"][0])
-        elif side > 1 and (steps.gradients is not None or steps.moments is not None):
-            by_moments = steps.gradients is None or (xp.is_numpy and steps.size >= side)
-            gradients, moments = (None, steps.second_moments()) if by_moments else (steps.gradients, None)
-        else:
-            steps.exact = False
-            moments = xp.put(steps.top_eigenvalues()[:, None, None] * np.eye(side))
-        norms = np.empty((len(steps), 2))
-        norms[:, 0] = self._book["G"][0] if steps.limits is None else steps.limits
-        norms[:, 1] = norms[:, 0] if steps.longest is None else steps.longest
-        block = (steps.points, steps.means, norms, gradients, moments)
-        return tuple(_NOTHING if part is None else frozen(part) for part in block) if xp.is_numpy else block
-
-    def _refresh(self) -> None:
-        if self._pending is not None:
-            self._pending.copy_into(self._ledger)
-        try:
-            if self._project is None:
-                refresh(tuple(self._ledger))
-            else:
-                refresh_within(self._ledger, self._project_on_host)
-        finally:
-            if self._pending is not None:
-                self._pending = DevicePending(self._xp, self._ledger)
+    def _new_driver(self, book: Any, dimension: int) -> Driver:
+        return Driver(empty_ledger(book, dimension, not dimension or self._is_wide(dimension)), self._project)
 
     def _catch_up(self) -> None:
         """Count the steps since the last refresh, when no more will come."""
-        if self._ledger.slots["weight"][PENDING] > 0:
-            self._refresh()
-            self._stop_if_refuted()
+        self._driver.catch_up(self._xp)
+        self._stop_if_refuted()
 
     def _feasible_centre(self) -> Array:
         """Projecting the centre brings it no further from the optimum."""
-        centre = self._ledger.marks[CENTRE].copy()
-        return self._xp.put(centre if self._project is None else self._project_on_host(centre))
-
-    def _project_on_host(self, x: HostArray) -> Any:
-        assert self._project is not None
-        if isinstance(self._project, Ball | Box):
-            return self._project(x)
-        return self._xp.to_host(projected(self._xp, self._project, self._xp.put(x)))
+        return self._xp.put(self._driver.nearest(self._xp, self._ledger.marks[CENTRE].copy()))
 
     def _stop_if_refuted(self) -> None:
-        if reason := int(self._book["refuted"][0]):
+        if reason := int(self._driver.read("refuted")):
             self._book["bound"] = self._book["radius"] = math.inf
-            raise AssumptionError(
-                f"At step {self.n}, no optimum fits the gradients: {REFUTATIONS[reason]}. Most likely mu = {self._mu} "
-                "is overstated. Or radius or the noise is understated, or the gradients are biased or dependent "
-                f"(clipping, shuffled epochs). By chance alone this has probability at most {self._alpha}. "
-                "Nothing is certified; mend the cause and start a new certificate."
+            raise RefutedError(
+                f"At step {self.n}, no optimum fits the gradients: {REFUTATIONS[reason]}. The likely causes are that "
+                f"mu = {self._mu} is overstated, that radius or the noise is understated, or that the gradients are "
+                "biased or dependent (clipping, shuffled epochs, sorted or drifting data). By chance alone this has "
+                f"probability at most {self._alpha:g}. Nothing is certified; mend the cause and start again."
             )
 
     def _arrays(self, ledger: Ledger) -> _storage.Arrays:
@@ -250,10 +192,8 @@ class RegionCertificate(Certificate):
         return records | {"vectors": ledger.vectors, "matrices": ledger.matrices, "marks": ledger.marks}
 
     def _export(self) -> tuple[dict[str, Any], _storage.Arrays]:
-        ledger = Ledger(*(array.copy() for array in self._ledger))
-        if self._pending is not None:
-            self._pending.copy_into(ledger)
-        return self._settings | {"project": describe_projection(self._project)}, self._arrays(ledger)
+        arrays = self._arrays(self._driver.whole_ledger())
+        return self._settings | {"project": describe_projection(self._project)}, arrays
 
     @classmethod
     def _import(cls, settings: dict[str, Any], arrays: _storage.Arrays, **supplied: Any) -> "RegionCertificate":
@@ -262,6 +202,18 @@ class RegionCertificate(Certificate):
         restored = cls(**settings, **supplied)
         if dimension := arrays["marks"].shape[-1]:
             restored._dimension = dimension
-            restored._ledger = empty_ledger(restored._book, dimension, restored._is_wide(dimension))
+            restored._driver = restored._new_driver(restored._book, dimension)
         _storage.fill(restored._arrays(restored._ledger), arrays)
         return restored
+
+
+def _check_units(mu: float, noise: Noise) -> None:
+    """The sums hold squares of products of these, which must neither overflow nor vanish."""
+    bounded = isinstance(noise, BoundedGradients)
+    size = noise.G if isinstance(noise, BoundedGradients) else math.sqrt(noise.sigma2)
+    scales = (size, size / mu, size * size / mu)
+    if max(mu, 1 / mu, *scales) > 1e40 or (bounded and min(scales) < 1e-40):
+        raise ValueError(
+            f"mu is {mu} and noise is {noise}; change units so that mu, G, G/mu and G^2/mu (or the same with sigma) "
+            "lie between 1e-40 and 1e40."
+        )

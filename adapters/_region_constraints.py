@@ -26,15 +26,13 @@ def refresh_within(ledger: Ledger, project: _HostProjection) -> None:
     """The twin of ``refresh`` for a feasible set. ``project`` is Python, so this cannot be compiled."""
     arrays = tuple(ledger)
     fold_pending(arrays)
-    try:
-        for index in range(PENDING):
-            if worth_solving(arrays, index):
-                minima, least, minimisers = minimise(arrays, index)
-                if minima[-1] > -math.inf:
-                    _Window(ledger, index, project).tighten(minima, least, minimisers)
-                conclude(arrays, index, minima, least, minimisers[0])
-    finally:  # even if the user's projection fails, the pending steps must not be folded in twice
-        open_windows(arrays)
+    for index in range(PENDING):
+        if worth_solving(arrays, index):
+            minima, least, minimisers = minimise(arrays, index)
+            if minima[-1] > -math.inf:
+                _Window(ledger, index, project).tighten(minima, least, minimisers)
+            conclude(arrays, index, minima, least, minimisers[0])
+    open_windows(arrays)
 
 
 class _Window:

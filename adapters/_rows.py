@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from confseq import _checks
-from confseq._backend import NUMPY, Array, Backend, HostArray, backend_of
+from confseq._backend import NUMPY, Array, Backend, HostArray
 from confseq._compile import summing_kernel
 from confseq.adapters._steps import frozen, squared_norms
 from confseq.adapters._summary import is_sparse
@@ -53,7 +53,7 @@ class Rows:
 
 
 def _tidy_dense(xp: Backend, X: Any) -> Array:
-    if xp.is_numpy and backend_of(X).is_numpy and getattr(X, "dtype", None) == np.float32 and np.ndim(X):
+    if xp.is_numpy and type(X) in (np.ndarray, np.memmap) and X.dtype == np.float32:
         return frozen(X)
     return frozen(xp.floats("X", X)) if xp.is_numpy else xp.floats("X", X)
 

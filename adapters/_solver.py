@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from confseq import _checks
+from confseq._compile import is_interrupt
 from confseq._errors import optional
 from confseq._storage import FilePath
 from confseq.adapters._certificate import Certificate
@@ -108,7 +109,9 @@ def certified_sgd(
         if saver:
             saver.save(run, problem)
         run.finish()
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemError) as error:
+        if not is_interrupt(error):
+            raise
         reason = "interrupted"
     return run.result(reason)
 
@@ -117,10 +120,15 @@ def _check_fit(certificate: Certificate, measure: str, problem: Problem) -> None
     name, noise = type(certificate).__name__, certificate._noise
     if certificate._mu > problem.mu:
         raise ValueError(f"certificate has mu = {certificate._mu}, above the problem's {problem.mu}; make them agree.")
-    if isinstance(noise, BoundedGradients) and not (
-        isinstance(problem.noise, BoundedGradients) and problem.noise.G <= noise.G
-    ):
-        raise ValueError(f"certificate has {noise}, which the problem's {problem.noise} does not imply; use that.")
+    known = problem.noise
+    if isinstance(noise, BoundedGradients):
+        agrees = isinstance(known, BoundedGradients) and known.G <= noise.G
+    else:  # for bounded gradients, a proxy below G^2 is further knowledge and no contradiction
+        agrees = isinstance(known, BoundedGradients) or known.sigma2 <= noise.sigma2
+    if not agrees:
+        raise ValueError(f"certificate has {noise}, which the problem's {known} does not imply; use that.")
+    if getattr(certificate, "_project", None) not in (None, problem.project):
+        raise ValueError("certificate has another projection than the problem's; pass it project=problem.project.")
     if certificate.n:
         raise ValueError(f"certificate is a {name} that has taken {certificate.n} steps; pass an unused one.")
     if isinstance(certificate, DistanceCertificate if measure == "suboptimality" else SuboptimalityCertificate):

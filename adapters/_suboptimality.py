@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from confseq import _storage
-from confseq._backend import Array, HostArray
+from confseq._backend import Array, Backend, HostArray
 from confseq.adapters._paper import PaperCertificate
 from confseq.adapters._steps import Steps
 
@@ -48,6 +48,11 @@ class SuboptimalityCertificate(PaperCertificate):
         """The average of x_t0 ... x_t with weights t0 ... t. It is None before t0, and after a `replay`."""
         return self._average + 0.0 if self._averaged == self._book["weight"][0] > 0 else None
 
+    def _move_to(self, xp: Backend) -> None:
+        if xp is not self._xp and self._average is not None:
+            self._average = xp.put(self._xp.to_host(self._average))
+        super()._move_to(xp)
+
     def _allowed(self, step_sizes: HostArray, first: int) -> tuple[Any, str]:
         twos = np.arange(first + 1.0, first + 1 + len(step_sizes)) * self._mu * step_sizes
         cure = "it must be 2/(mu (t + 1)); for other steps use RegionCertificate"
@@ -57,13 +62,8 @@ class SuboptimalityCertificate(PaperCertificate):
         self, steps: Steps, step_size: Any, *, stop_at: float = -1.0, measure: str = "", detail: bool = False
     ) -> dict[str, Array]:
         xp, before, whole = steps.xp, self.n, self._averaged == self._book["weight"][0]
-        moved = xp is not self._xp
         columns = super()._take(steps, step_size, stop_at=stop_at)
-        if self.n == before:
-            return columns
-        if moved and self._average is not None:
-            self._average = xp.put(self._average)
-        if not whole:
+        if self.n == before or not whole:
             return columns
         weights = np.arange(before + 1.0, self.n + 1)
         weights[weights < self._t0] = 0.0

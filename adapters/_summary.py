@@ -43,7 +43,7 @@ class BatchSummary:
         xp, settle = backend_of(self.mean), object.__setattr__
         slack = 1e-9 + 8 * max(rounding_of(self.mean), rounding_of(self.second_moment))
         settle(self, "size", _checks.whole("size", self.size))
-        settle(self, "mean", xp.floats("mean", self.mean))
+        settle(self, "mean", xp.floats("mean", self.mean) + 0.0)  # a copy, since logs reuse buffers
         if self.mean.ndim != 1:
             raise ValueError(f"mean has shape {tuple(self.mean.shape)}; pass a vector.")
         _checks.finite(xp, "mean", self.mean)
@@ -57,7 +57,7 @@ class BatchSummary:
         if tuple(moment.shape) not in ((), 2 * tuple(self.mean.shape)):
             raise ValueError(f"second_moment has shape {tuple(moment.shape)}; pass a d x d matrix or a number.")
         _checks.finite(xp, "second_moment", moment)
-        moment = (moment + moment.T) / 2 if moment.ndim else moment
+        moment = (moment + moment.T) / 2 if moment.ndim else moment + 0.0
         settle(self, "second_moment", moment)
         # A covariance passed by mistake would make the bound too small.
         along_mean = xp.sum(self.mean * (moment @ self.mean if moment.ndim else moment * self.mean))

@@ -20,6 +20,12 @@ class Objective:
         optimizer: torch.optim.Optimizer,
         penalty: float,
     ) -> None:
+        normalises = isinstance(loss, torch.nn.CrossEntropyLoss | torch.nn.NLLLoss) and loss.reduction == "mean"
+        if normalises and getattr(loss, "weight", None) is not None:
+            raise ValueError(
+                "loss has class weights and reduction='mean', which divides a single sample's weight out again. "
+                "Use reduction='sum', and divide by the batch size in your loop."
+            )
         self.model = model.module if isinstance(model, torch.nn.parallel.DistributedDataParallel) else model
         self.loss, self.optimizer, self.penalty = loss, optimizer, penalty
         self.decays = self._read_decays()

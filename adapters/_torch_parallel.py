@@ -11,17 +11,16 @@ from confseq.adapters._steps import Steps
 
 
 class ReplacementBatches:
-    """A batch depends on the seed, the process and its own number, so none is ever drawn twice."""
+    """A batch depends on the seed, the process and its number, which the monitor never gives out twice."""
 
-    def __init__(self, n_rows: int, batch_size: int, seed: int | None, steps_taken: Callable[[], int]) -> None:
-        self.n_rows, self.batch_size, self.steps_taken = n_rows, batch_size, steps_taken
-        self.entropy, self.drawn = np.random.SeedSequence(seed).entropy, 0
+    def __init__(self, n_rows: int, batch_size: int, seed: int | None, next_number: Callable[[], int]) -> None:
+        self.n_rows, self.batch_size, self.next_number = n_rows, batch_size, next_number
+        self.entropy = np.random.SeedSequence(seed).entropy
 
     def __iter__(self) -> Iterator[list[int]]:
         rank = distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
         while True:
-            self.drawn = max(self.drawn, self.steps_taken()) + 1
-            rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(rank, self.drawn)))
+            rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(rank, self.next_number())))
             yield rng.integers(self.n_rows, size=self.batch_size).tolist()
 
 

@@ -93,8 +93,7 @@ class CertifiedSGDClassifier(ClassifierMixin, CertifiedLinearModel):  # type: ig
         with self._all_or_nothing():
             rows, y = self._read(X, y, reset=True)
             self.classes_ = _classes_in(y)
-            weights = None if sample_weight is None else checked_weights(sample_weight, rows.count)
-            weights, _ = self._with_class_weights(y, weights, population=self.sampling == "single_pass")
+            weights = self._weights(y, sample_weight, single_pass=self.sampling == "single_pass")
             self._fit_problems(rows, self._targets(y), len(self._positives()), weights)
         self._warn_if_short()
         return self
@@ -105,7 +104,7 @@ class CertifiedSGDClassifier(ClassifierMixin, CertifiedLinearModel):  # type: ig
 
         The first call needs ``classes``, all the labels that there are. Sample weights must be at most 1.
         """
-        with self._all_or_nothing():
+        with self._all_or_nothing(streaming=True):
             first = not hasattr(self, "coef_")
             rows, y = self._read(X, y, reset=first)
             if first and classes is None:
@@ -116,8 +115,7 @@ class CertifiedSGDClassifier(ClassifierMixin, CertifiedLinearModel):  # type: ig
                 raise ValueError(f"classes is {classes!r}, but it was {self.classes_!r}; keep it or leave it out.")
             if not (known := np.isin(y, self.classes_)).all():
                 raise ValueError(f"y[{known.argmin()}] is {y[known.argmin()]}; pass labels among {self.classes_}.")
-            weights = self._stream_weights(sample_weight, rows.count)
-            self._stream_problems(rows, list(self._targets(y)), *self._with_class_weights(y, weights, population=True))
+            self._stream_problems(rows, list(self._targets(y)), self._weights(y, sample_weight, single_pass=True))
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -147,18 +145,20 @@ class CertifiedSGDClassifier(ClassifierMixin, CertifiedLinearModel):  # type: ig
     def _targets(self, y: Any) -> Iterator[Array]:
         return (2.0 * (y == label) - 1.0 for label in self._positives())
 
-    def _with_class_weights(self, y: Any, weights: Any, *, population: bool) -> tuple[Any, float]:
-        """The rows' weights, and the largest weight of a class."""
+    def _weights(self, y: Any, sample_weight: Any, *, single_pass: bool) -> Any:
+        weights = None if sample_weight is None else checked_weights(sample_weight, len(y), single_pass)
         if self.class_weight is None:
-            return weights, 1.0
-        if not population:
+            return weights
+        if not single_pass:
             by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
         elif isinstance(self.class_weight, dict):
             by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_)
         else:
             raise ValueError(f"class_weight is {self.class_weight!r}; a single pass needs a dict, fixed beforehand.")
         _checks.nonnegative(NUMPY, "class_weight", by_class)
-        return by_class[np.searchsorted(self.classes_, y)] * (1.0 if weights is None else weights), by_class.max()
+        if not by_class.any():
+            raise ValueError(f"class_weight is {self.class_weight!r}; give some class a positive weight.")
+        return (by_class / by_class.max())[np.searchsorted(self.classes_, y)] * (1.0 if weights is None else weights)
 
 
 class CertifiedSGDRegressor(RegressorMixin, CertifiedLinearModel):  # type: ignore[misc]
@@ -217,9 +217,9 @@ class CertifiedSGDRegressor(RegressorMixin, CertifiedLinearModel):  # type: igno
         """Use each of these rows once, as fresh draws from the population. Sample weights must be at most 1."""
         if self.loss == "squared" and self.target_bound is None:
             raise ValueError("target_bound is None; under the squared loss, partial_fit needs a bound on |y|.")
-        with self._all_or_nothing():
+        with self._all_or_nothing(streaming=True):
             rows, y = self._read(X, y, reset=not hasattr(self, "coef_"))
-            self._stream_problems(rows, [y], self._stream_weights(sample_weight, rows.count), 1.0)
+            self._stream_problems(rows, [y], sample_weight)
         return self
 
     def predict(self, X: Any) -> Array:

@@ -59,7 +59,7 @@ class Monitor:
         tol: The suboptimality to certify.
         alpha: The error probability.
         mu: The strong-convexity constant. By default, the least weight decay plus the penalty.
-        penalty: The weight of an L2 term that your loop adds to the loss itself.
+        penalty: Say that your loop adds ``penalty * |w|**2 / 2``, over all the parameters, to the loss itself.
         wide: As in `RegionCertificate`.
         distributed: Join each step's batches across the processes of ``torch.distributed``.
     """
@@ -88,7 +88,7 @@ class Monitor:
             raise ValueError("distributed is True, but there is no process group; call init_process_group first.")
         mu = self._objective.least_decay() if mu is None else mu
         self._options: dict[str, Any] = {"mu": mu, "alpha": alpha, "tol": tol, "wide": wide}
-        self._certificate = self._new_certificate()
+        self._certificate, self._batches_drawn = self._new_certificate(), 0
 
     @property
     def n(self) -> int:
@@ -121,7 +121,7 @@ class Monitor:
         With one seed, each process still draws its own rows, and a resumed run goes on where it was.
         """
         return ReplacementBatches(
-            _checks.whole("n_rows", n_rows), _checks.whole("batch_size", batch_size), seed, lambda: self.n
+            _checks.whole("n_rows", n_rows), _checks.whole("batch_size", batch_size), seed, self._next_batch_number
         )
 
     def update(self, inputs: torch.Tensor, targets: torch.Tensor) -> bool:
@@ -163,7 +163,10 @@ class Monitor:
         """The state, as text and tensors, to save beside the model's and the optimiser's."""
         header, arrays = _storage.take_apart(self._certificate)
         tensors = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
-        return {"header": json.dumps(header | {"monitor": self._identity()}), "arrays": tensors}
+        return {
+            "header": json.dumps(header | {"monitor": self._identity(), "batches_drawn": self._batches_drawn}),
+            "arrays": tensors,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up a state from a monitor that was built with the same arguments."""
@@ -174,7 +177,11 @@ class Monitor:
         for name, value in json.loads(json.dumps(self._identity())).items():
             if (saved := header["monitor"][name]) != value:
                 raise ValueError(f"state has {name} = {saved}, but this monitor has {value}; build it as before.")
-        self._certificate = certificate
+        self._certificate, self._batches_drawn = certificate, header["batches_drawn"]
+
+    def _next_batch_number(self) -> int:
+        self._batches_drawn += 1
+        return self._batches_drawn
 
     def _identity(self) -> dict[str, Any]:
         settings = {name: self._certificate._settings[name] for name in self._options}

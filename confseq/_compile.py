@@ -25,6 +25,7 @@ _REORDER = {"reassoc", "contract"}
 
 def formula(function: Function) -> Function:
     """Let kernels call this function. From Python it stays what it is."""
+    _digest(function.__module__)  # now, in case the file changes before a kernel is stamped with it
     return cast(Function, register_jitable(**_STRICT)(function))
 
 
@@ -60,6 +61,13 @@ def jit(function: Function, *signature: Any, source: str | None = None, **option
         return cast(Function, numba.njit(*signature, cache=True, **options)(function))
     except RuntimeError:  # no folder is writable
         return cast(Function, numba.njit(*signature, **options)(function))
+
+
+def is_interrupt(error: BaseException | None) -> bool:
+    """Whether this is Ctrl-C. It comes out as a SystemError if it lands while a kernel hands back its arrays."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
 
 
 def _modules_behind(names: set[str]) -> set[str]:

@@ -94,6 +94,7 @@ def gamma_exponential_mixture(v: Array, c: Array, *, alpha: float, v_opt: float)
     xp, (v, c) = _arrays(v=v, c=c)
     level, rho = _level(alpha), _precision(alpha, v_opt, False)
     root, growth = xp.sqrt(v + rho), xp.log(v + rho) - math.log(rho)
+    _checks.require(xp, "c", c, c <= 1e100 * math.sqrt(rho), f"it is too large for v_opt = {v_opt}: raise that")
     target = level + growth / 2 + _log_gamma_integral(xp, 0 * c, c / math.sqrt(rho))
     start = 1 + c / root
     return _result(xp, root * _solve(xp, lambda z: _log_gamma_integral(xp, z, c / root) - target, start))

@@ -2,3 +2,5 @@
 
 if __name__ != "confseq.validation":  # a second copy of a module would poison Numba's cache
     raise ImportError("Import this package as confseq.validation, not by its folder's name.")
+
+__all__: list[str] = []

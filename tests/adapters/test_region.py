@@ -2,6 +2,7 @@
 
 import math
 
+import array_api_strict
 import numpy as np
 import pytest
 import scipy.optimize
@@ -189,3 +190,43 @@ def test_the_form_is_chosen_by_dimension_unless_told():
         cert = RegionCertificate(mu=1, noise=BoundedGradients(1), wide=wide)
         cert.update(np.zeros(dimension), np.zeros(dimension))
         assert cert._ledger.matrices.shape[1:] == (side, side)
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+@pytest.mark.parametrize("failing_call", [1, 3, 12])
+def test_a_block_that_is_broken_off_is_undone(on_device, failing_call):
+    """The projection is called in the middle of a refresh, so it can stand in for Ctrl-C there."""
+    put = array_api_strict.asarray if on_device else np.asarray
+    gradients, xs = np.random.default_rng(0).uniform(-1, 1, (300, 4, 9)), np.zeros((300, 9))
+    countdown = [-1]
+
+    def project(x):
+        countdown[0] -= 1
+        if countdown[0] == 0:
+            raise KeyboardInterrupt
+        return x
+
+    whole, broken = (RegionCertificate(mu=MU, project=project, **FORMS["full"](1)) for _ in range(2))
+    for span in (slice(0, 100), slice(100, 101), slice(101, 300)):
+        whole.extend(put(xs[span]), put(gradients[span]))
+        if span.start:  # each point is projected once on entry, before the refreshes
+            broken.update(put(xs[span.start]), put(gradients[span.start]))
+            span = slice(span.start + 1, span.stop)
+        if span.stop == 300:
+            countdown[0] = 198 + failing_call
+            with pytest.raises(KeyboardInterrupt):
+                broken.extend(put(xs[span]), put(gradients[span]))
+            assert broken.n == 102
+        broken.extend(put(xs[span]), put(gradients[span]))
+    assert whole.bound < np.inf
+    for name, array in whole._export()[1].items():
+        np.testing.assert_allclose(broken._export()[1][name], array, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(("x_unit", "f_unit"), [(1e18, 1e38), (1e-19, 1e-38), (1e-13, 1e13), (1e13, 1e-13)])
+def test_the_ends_of_the_allowed_units(x_unit, f_unit):
+    plain = finished(RegionCertificate(mu=MU, **FORMS["full"](1)), steps=300)
+    cert = RegionCertificate(mu=MU * f_unit / x_unit**2, **FORMS["full"](f_unit / x_unit))
+    assert finished(cert, steps=300, x_unit=x_unit, f_unit=f_unit).bound / f_unit == pytest.approx(plain.bound)
+    with pytest.raises(ValueError, match="change units"):
+        RegionCertificate(mu=1e45, noise=BoundedGradients(2e105))

@@ -184,3 +184,12 @@ def test_a_stream_goes_on_from_a_fit():
     fitted = model.coef_
     np.testing.assert_allclose(model.partial_fit(X[:1], VALUES[:1]).coef_, fitted, atol=0.15)
     assert model.n_gradients_ == 1 and not model.certified_
+
+
+def test_a_refuted_stream_certifies_nothing():
+    model, rows = CertifiedSGDRegressor(row_norm=1, random_state=0), np.ones((10_000, 1))
+    assert model.partial_fit(rows, np.ones(10_000)).partial_fit(rows, np.ones(10_000), np.zeros(10_000)).certified_
+    for count in (500_000, 1):
+        with pytest.raises(AssumptionError, match="drifting"):
+            model.partial_fit(np.ones((count, 1)), -np.ones(count))
+        assert (model.bound_, model.certified_) == (np.inf, False)

@@ -55,7 +55,7 @@ def test_it_stops_at_the_first_certified_step(certificate, measure, project):
 @pytest.mark.parametrize("measure", ["suboptimality", "distance"])
 def test_the_compiled_loop_stops_where_a_python_loop_does(certificate, measure):
     ready = LinearProblem(X, Y, mu=3, loss="logistic")
-    own = Problem(ready.gradients, ready.x0, mu=0.5, noise=ready.noise, radius=ready.radius, project=ready.project)
+    own = Problem(ready.gradients, ready.x0, mu=3, noise=ready.noise, radius=ready.radius, project=ready.project)
     own.r0 = ready.r0
     options = {"tol": 0.05, "certificate": certificate, "measure": measure, "batch_size": 1, "seed": 0}
     fast, slow = certified_sgd(ready, **options), certified_sgd(own, **options)
@@ -219,6 +219,15 @@ def test_a_run_on_your_own_function_resumes_without_a_seed(tmp_path):
             lambda: certified_sgd(Problem(lambda x, *_: x, [1], mu=1, noise=BoundedGradients(1)), tol=1),
             "returned 1 rows",
         ),
+        (
+            lambda: certified_sgd(
+                quadratic(noise=SubGaussianNoise(1)),
+                tol=1,
+                certificate=RegionCertificate(mu=1, noise=SubGaussianNoise(0.1)),
+            ),
+            "does not imply",
+        ),
+        (lambda: LinearProblem(X, Y, mu=1, sample_weight=2 + Y, sampling="single_pass"), "known beforehand"),
         (lambda: quadratic(project=Box(1, 2)), "feasible"),
         (lambda: LinearProblem(X, (Y + 1) / 2, mu=1), r"labels -1 and \+1"),
         (lambda: LinearProblem([[1, 2], [3, np.nan]], [1, -1], mu=1), r"X\[1\]\[1\] is nan"),
@@ -231,3 +240,26 @@ def test_a_run_on_your_own_function_resumes_without_a_seed(tmp_path):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError, confseq.AssumptionError), match=message):
         call()
+
+
+def test_arrays_that_the_user_changes_afterwards():
+    buffer, rows, targets = np.zeros(2), X.copy(), X[:, 0].copy()
+    fresh, reused = (
+        certified_sgd(quadratic(project=lambda x, out=out: np.clip(x, -1, 0.5, out=out)), tol=1e-3, seed=0)
+        for out in (None, buffer)
+    )
+    assert reused.bound == fresh.bound
+    problem = LinearProblem(rows, targets, mu=0.1, loss="huber")
+    before = certified_sgd(problem, tol=0.01, seed=0).bound
+    targets *= 100
+    assert certified_sgd(problem, tol=0.01, seed=0).bound == before
+    rows *= 100
+    with pytest.raises(confseq.AssumptionError, match="X has changed"):
+        certified_sgd(problem, tol=0.01, seed=0)
+
+
+def test_a_resumed_run_stays_on_its_device(to_device, tmp_path):
+    problem = LinearProblem(to_device(X), to_device(Y), mu=1)
+    for _ in range(2):
+        result = certified_sgd(problem, tol=0.5, seed=0, checkpoint=tmp_path / "run")
+        assert result.certified and backend_of(result.point) is backend_of(problem.x0)

@@ -97,6 +97,14 @@ def test_a_resumed_run_ends_as_the_unbroken_one():
         built(decay=0.3)[2].load_state_dict(first[2].state_dict())
 
 
+def test_no_batch_is_drawn_twice():
+    first, second = built()[2], built()[2]
+    drawn = [next(iter(first.sampler(200, seed=0))) for _ in range(3)]  # drawn ahead, and never shown to update
+    second.load_state_dict(first.state_dict())
+    drawn.append(next(iter(second.sampler(200, seed=0))))
+    assert len(set(map(tuple, drawn))) == 4
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="AdamW, has weight_decay"):
         built(torch.optim.AdamW)
@@ -104,6 +112,9 @@ def test_refusals():
         built(lambda *a, **k: torch.optim.Adam(*a, **k, decoupled_weight_decay=True))
     with pytest.raises(ValueError, match="'weight' has no weight decay"):
         built(decay=0)
+    with pytest.raises(ValueError, match="reduction='sum'"):
+        model, optimizer, _ = built()
+        Monitor(model, torch.nn.CrossEntropyLoss(torch.ones(2)), optimizer, noise=BoundedGradients(3), tol=1)
     with pytest.raises(ValueError, match="init_process_group"):
         built(distributed=True)
     _, optimizer, monitor = built(torch.optim.AdamW, decay=0, penalty=0.1)
