@@ -56,4 +56,8 @@ def _draw_panel(ax: Any, panel: Panel) -> None:
         colour = _FORMS[form][1]
         ax.plot(gradients, TARGET, "o", color=colour, markeredgecolor="white", markersize=8)
         label = f"{gradients:.1e}".replace("e+0", "e").replace("e+", "e")
-        ax.annotate(label, (gradients, TARGET), (2, 6), textcoords="offset points", color=colour, fontsize=11)
+        above = {"xytext": (gradients, 0.86), "textcoords": ax.get_xaxis_transform(), "ha": "center"}
+        leader = {"arrowstyle": "-", "color": colour, "linestyle": ":"}
+        ax.annotate(label, (gradients, TARGET), color=colour, arrowprops=leader, **above)
+    if panel.stops:
+        ax.text(0.72, 0.94, "gradients to certify the target", transform=ax.transAxes, ha="center")
