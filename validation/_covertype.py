@@ -33,9 +33,7 @@ def load(path: str | None, *, download: bool = False) -> tuple[HostArray, HostAr
         X, y = fetch(download_if_missing=download, return_X_y=True)
     except OSError as error:
         if download:
-            raise OSError(
-                f"The download of Covertype failed ({error}); try again, or pass a file."
-            ) from error
+            raise OSError(f"The download of Covertype failed ({error}); try again, or pass a file.") from error
         return None
     return _prepared(X, y, source="scikit-learn's copy")
 

@@ -187,9 +187,7 @@ def test_runs_share_a_trajectory_whatever_their_methods_and_length(small):
 
 def test_the_sign_of_the_labels_changes_nothing(small):
     run, rows = Run("A", 40, (BERNSTEIN, Method("region")), batch_size=8), small["A"].z
-    plain, flipped = (
-        execute(run, Dataset(rows, np.full(300, sign)), 0, lambda steps: None) for sign in (1, -1)
-    )
+    plain, flipped = (execute(run, Dataset(rows, np.full(300, sign)), 0, lambda steps: None) for sign in (1, -1))
     for measure, curves in plain.curves.items():
         for key, values in curves.items():
             np.testing.assert_allclose(flipped.curves[measure][key], values, rtol=1e-7)
@@ -197,9 +195,7 @@ def test_the_sign_of_the_labels_changes_nothing(small):
 
 def test_synthetic_sets_share_g_and_have_a_certified_optimum(small):
     assert [each.constants for each in small.values()] == [pytest.approx(small["A"].constants)] * 3
-    assert small["A"].constants == pytest.approx(
-        (np.sqrt(2 * MU) + np.linalg.norm(small["A"].z, axis=1).max(), 80)
-    )
+    assert small["A"].constants == pytest.approx((np.sqrt(2 * MU) + np.linalg.norm(small["A"].z, axis=1).max(), 80))
     for each in small.values():
         assert each.optimum.error < 1e-9
         assert each.optimum.value == pytest.approx(each.problem().objective(each.optimum.point), rel=1e-12)
@@ -207,9 +203,7 @@ def test_synthetic_sets_share_g_and_have_a_certified_optimum(small):
 
 
 def test_worst_case_horizon_is_the_first_crossing():
-    _, gaps = reference.worst_case_bounds(
-        400, reference.Setting(mu=MU, alpha=0.01, r0=80, G=1.5), batch_size=256
-    )
+    _, gaps = reference.worst_case_bounds(400, reference.Setting(mu=MU, alpha=0.01, r0=80, G=1.5), batch_size=256)
     for target in (0.2, 0.5, 1.0):
         exact = next(gap.t for gap in gaps if gap.value <= target)
         assert _lab.Baselines(1.5, 80, 256).first_step_at(target) == exact

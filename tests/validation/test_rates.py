@@ -117,9 +117,7 @@ def test_the_diameter_gives_only_one_over_root_t():
 
     # It is the latent bound of a run that stays a whole diameter from the optimum.
     run = reference.Trajectory(np.ones((50, 1)), np.ones((50, 1, 1)), 1 / np.arange(1.0, 51))
-    latent = reference.distance_bounds(
-        run, reference.Setting(mu=1, alpha=0.05, r0=1, t0=3, sigma2=1), optimum=[0]
-    )
+    latent = reference.distance_bounds(run, reference.Setting(mu=1, alpha=0.05, r0=1, t0=3, sigma2=1), optimum=[0])
     np.testing.assert_allclose(bounds[:48], [float(bound.value) for bound in latent], rtol=1e-9)
 
     print(f"Remark 2.5: slope {slope(t, bounds):.3f}")
@@ -145,13 +143,9 @@ def test_latent_bounds_lie_between_the_truth_and_the_observable_ones(measure, fo
     squared = ((np.vstack([run.points, x]) - optimum) ** 2).sum(axis=1)
     weights = np.arange(t0, 301)
     truth = (
-        squared[t0:]
-        if measure == "distance"
-        else np.cumsum(weights * squared[t0 - 1 : -1] / 2) / np.cumsum(weights)
+        squared[t0:] if measure == "distance" else np.cumsum(weights * squared[t0 - 1 : -1] / 2) / np.cumsum(weights)
     )
-    setting = reference.Setting(
-        mu=1, alpha=0.05, r0=4, t0=t0, G=2.5, sigma2=0.5 if form == "hoeffding" else None
-    )
+    setting = reference.Setting(mu=1, alpha=0.05, r0=4, t0=t0, G=2.5, sigma2=0.5 if form == "hoeffding" else None)
     noise = SubGaussianNoise(0.5) if form == "hoeffding" else BoundedGradients(2.5)
     observable = KINDS[measure](mu=1, noise=noise, alpha=0.05, r0=4, t0=t0).extend(*run).bound[t0 - 1 :]
     if measure == "gap":  # the observable bound spends half of alpha on the distances
@@ -168,9 +162,7 @@ def test_latent_bounds_lie_between_the_truth_and_the_observable_ones(measure, fo
 def test_latent_bound_is_the_observable_one_when_nothing_is_relaxed(measure, form):
     """At t0, in one dimension, with R_0 the true distance."""
     t0, t = FIRST_STEP[measure], np.arange(1.0, FIRST_STEP[measure] + 1)
-    run = reference.Trajectory(
-        np.full((t0, 1), 3.0), np.tile([[2.0], [-0.7]], (t0, 1, 1)), step_sizes(measure, t, 1)
-    )
+    run = reference.Trajectory(np.full((t0, 1), 3.0), np.tile([[2.0], [-0.7]], (t0, 1, 1)), step_sizes(measure, t, 1))
     sigma2, alpha = 1.5 if form == "hoeffding" else None, 0.05 if measure == "distance" else 0.025
     setting = reference.Setting(mu=1, alpha=alpha, r0=None, t0=t0, G=2.5, sigma2=sigma2)
     certificate = KINDS[measure](

@@ -51,9 +51,7 @@ def test_stitched_bernstein(v, c, alpha, unit):
     assert boundaries.stitched_bernstein(v, c, alpha=alpha, unit=unit) == close_to(exact)
 
 
-LOG2_ROUNDS = pytest.mark.xfail(
-    strict=True, reason="log2 rounds the last bit away, so the level is one too low"
-)
+LOG2_ROUNDS = pytest.mark.xfail(strict=True, reason="log2 rounds the last bit away, so the level is one too low")
 
 
 @pytest.mark.parametrize("shift", [-(2.0**-53), 0, 1e-12, pytest.param(2.0**-52, marks=LOG2_ROUNDS)])
@@ -83,9 +81,7 @@ def test_boundaries_of_howard_et_al_have_the_values_of_their_own_library(source)
         source.gamma_exponential_mixture(100, 2, **tuned),
         source.polynomial_stitching(100, 3, alpha=0.05, v_min=10),
     ]
-    assert [float(value) for value in found] == pytest.approx(
-        [30.35209, 27.66071, 33.02017, 64.48755], abs=1e-5
-    )
+    assert [float(value) for value in found] == pytest.approx([30.35209, 27.66071, 33.02017, 64.48755], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +173,4 @@ def test_bernstein_supermartingale(case):
         assert (process.bound, path.bound[t - 1]) == (close_to(exact),) * 2
         assert process.sum == close_to(batches[:t].sum() / size)
     exact = reference.bernstein_log_e_value(batches, limits, **options)
-    assert (process.log_e_value, at_once.log_e_value, path.log_e_value[-1]) == (
-        close_to(exact, abs=1e-10),
-    ) * 3
+    assert (process.log_e_value, at_once.log_e_value, path.log_e_value[-1]) == (close_to(exact, abs=1e-10),) * 3

@@ -92,9 +92,7 @@ ROUTES = {
     "update": by_update,
     "extend": lambda cert, run: cert.extend(*run).bound,
     "summaries": lambda cert, run: by_update(cert, run, in_two_parts),
-    "wide summaries": lambda cert, run: by_update(
-        cert, run, lambda g: BatchSummary.from_gradients(g, wide=True)
-    ),
+    "wide summaries": lambda cert, run: by_update(cert, run, lambda g: BatchSummary.from_gradients(g, wide=True)),
     "replay": by_replay,
 }
 
@@ -199,12 +197,8 @@ def test_worst_case_baselines(t0, size, r0):
     options, steps = {"mu": 0.1, "G": 14.37, "alpha": 0.01, "t0": t0}, np.arange(1, 301)
     setting = Setting(**options, r0=r0 or (14.37 / 0.1) ** 2)
     distance, gap = reference.worst_case_bounds(len(steps), setting, batch_size=size)
-    assert_agrees(
-        baselines.worst_case_distance(steps, **options, r0=r0, batch_size=size), from_step_one(distance)
-    )
-    assert_agrees(
-        baselines.worst_case_suboptimality(steps, **options, r0=r0, batch_size=size), from_step_one(gap)
-    )
+    assert_agrees(baselines.worst_case_distance(steps, **options, r0=r0, batch_size=size), from_step_one(distance))
+    assert_agrees(baselines.worst_case_suboptimality(steps, **options, r0=r0, batch_size=size), from_step_one(gap))
 
 
 def test_worst_case_on_covertype_has_the_known_value():

@@ -76,9 +76,7 @@ def _steps(run: Trajectory, setting: Setting, optimum: Any) -> Iterator[_Step]:
             moment = mp.fsum(mp.fdot(row, error) ** 2 for row in rows) / (len(rows) * z) if z else mp.zero
         elif setting.sigma2 is None:
             moment = _largest_eigenvalue(rows)
-        yield _Step(
-            t, mp.mpf(float(run.step_sizes[t - 1])), len(rows), mp.fsum(mean, squared=True), moment, z
-        )
+        yield _Step(t, mp.mpf(float(run.step_sizes[t - 1])), len(rows), mp.fsum(mean, squared=True), moment, z)
 
 
 def _start(steps: list[_Step], setting: Setting) -> Real:
@@ -163,9 +161,7 @@ def suboptimality_bounds(run: Trajectory, setting: Setting, *, optimum: Any = No
     return list(_suboptimality(list(_steps(run, setting, optimum)), setting))
 
 
-def worst_case_bounds(
-    steps: int, setting: Setting, *, batch_size: int = 1
-) -> tuple[list[Bound], list[Bound]]:
+def worst_case_bounds(steps: int, setting: Setting, *, batch_size: int = 1) -> tuple[list[Bound], list[Bound]]:
     """The worst-case bounds of Section 5.1 on the distance and on the gap, under eta_t = 2 / (mu (t + 1)).
 
     >>> distance, gap = worst_case_bounds(4, Setting(mu=1, alpha=0.05, r0=1, G=1))

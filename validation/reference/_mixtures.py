@@ -43,9 +43,7 @@ def _rho(alpha: float, v_opt: float, *, two_sided: bool) -> Real:
     return v_opt / (twice_log + mp.log1p(twice_log))
 
 
-def log_mixture(
-    s: Real, v: Real, c: Real = 0, *, alpha: float, v_opt: float, two_sided: bool = False
-) -> Real:
+def log_mixture(s: Real, v: Real, c: Real = 0, *, alpha: float, v_opt: float, two_sided: bool = False) -> Real:
     """The logarithm of the gamma-exponential mixture, which at c = 0 is the normal mixture.
 
     >>> round(float(log_mixture(10, 100, 2, alpha=0.05, v_opt=100)), 7)
@@ -89,9 +87,7 @@ def gamma_exponential_mixture(v: Real, c: Real, *, alpha: float, v_opt: float) -
     return _crossing(v, c, alpha, v_opt, two_sided=False)
 
 
-def polynomial_stitching(
-    v: Real, c: Real, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2
-) -> Real:
+def polynomial_stitching(v: Real, c: Real, *, alpha: float, v_min: float, s: float = 1.4, eta: float = 2) -> Real:
     """The polynomial stitched boundary, with epochs that grow by ``eta`` and weights that fall as k^-s.
 
     >>> round(float(polynomial_stitching(100, 3, alpha=0.05, v_min=10)), 5)
