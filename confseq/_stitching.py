@@ -11,7 +11,9 @@ from confseq._logsum import log_sum
 @formula
 def dyadic_index(xp: Any, value: Array, floor: Array) -> Array:
     """m(v), k(v) and l(b): how many doublings take the floor to the value."""
-    return xp.ceil(xp.log2(xp.maximum(value / floor, 1.0)))
+    ratio = xp.maximum(value / floor, 1.0)
+    index = xp.ceil(xp.log2(ratio))
+    return xp.where(ratio / 2.0 > 2.0 ** (index - 1.0), index + 1.0, index)  # log2 rounds the last bits away
 
 
 @formula

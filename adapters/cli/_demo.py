@@ -133,5 +133,5 @@ def _draw(trajectory: _Trajectory, path: str) -> None:
         ylabel="suboptimality",
         title=f"Bounds at {1 - _ALPHA:.0%} confidence on one SGD run",
     )
-    ax.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=130)

@@ -51,10 +51,7 @@ def test_stitched_bernstein(v, c, alpha, unit):
     assert boundaries.stitched_bernstein(v, c, alpha=alpha, unit=unit) == close_to(exact)
 
 
-LOG2_ROUNDS = pytest.mark.xfail(strict=True, reason="log2 rounds the last bit away, so the level is one too low")
-
-
-@pytest.mark.parametrize("shift", [-(2.0**-53), 0, 1e-12, pytest.param(2.0**-52, marks=LOG2_ROUNDS)])
+@pytest.mark.parametrize("shift", [-(2.0**-53), 0, 1e-12, 2.0**-52])
 def test_stitched_boundaries_step_up_just_past_a_power_of_two(shift):
     for power in (0, 1, 3, 10, 29, 40, 200):
         v = 2.0**power * (1 + shift)
