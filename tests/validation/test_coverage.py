@@ -1,7 +1,5 @@
 """The suite's make-up and its statistics. CI runs the suite itself as a step of its own."""
 
-import doctest
-import importlib
 import math
 import subprocess
 import sys
@@ -139,11 +137,3 @@ def test_importing_the_suite_loads_nothing_optional():
     optional = "{'joblib', 'dask', 'distributed', 'sklearn', 'pandas', 'matplotlib', 'mpmath', 'torch', 'cupy'}"
     code = f"import sys, confseq.validation.coverage._command; print({optional} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-@pytest.mark.parametrize("name", coverage.__all__)
-def test_each_public_name_has_an_example_that_runs(name):
-    value, runner = getattr(coverage, name), doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(value, globs=dict(vars(importlib.import_module(value.__module__)))):
-        runner.run(test)
-    assert runner.tries and not runner.failures

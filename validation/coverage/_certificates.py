@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from confseq import AssumptionError
 from confseq._backend import Array, Backend, HostArray
 from confseq.adapters import (
     CertificatePath,
@@ -14,6 +13,7 @@ from confseq.adapters import (
     RegionCertificate,
     SuboptimalityCertificate,
 )
+from confseq.adapters._region import RefutedError
 from confseq.validation.coverage._case import Reading, Simulation, Trial
 from confseq.validation.coverage._descent import Landscape, Optimiser, Stretch
 
@@ -82,9 +82,7 @@ def region_against(land: Landscape, optimiser: Optimiser, **options: Any) -> Sim
             for i, certificate in enumerate(certificates):
                 try:
                     paths.append(_extend(certificate, stretch, i))
-                except AssumptionError:
-                    if certificate.n == 0:  # the gradients themselves were refused, so the case is wrong
-                        raise
+                except RefutedError:
                     refuted[0, i], nothing = math.inf, np.full(stretch.points.shape[0], math.inf)
                     points = stretch.points[:, i, :]
                     paths.append(CertificatePath(None, None, nothing, points, points, nothing))
