@@ -35,6 +35,7 @@ _LAYOUT = layout(
     line=TANGENT,
 )
 _EXACT_MARGIN = 40.0  # lumping the bets past it moves the e-value by less than 1e-12
+_SWAMPED = 30.0  # past this log e-value, the small bets add less than 1e-12 of it
 _UNDERFLOW = 746.0  # past this peak the p-value is 0
 
 
@@ -49,8 +50,10 @@ def _with_evidence(xp: Any, s: Any, log_e_value: Callable[[Any, Any, int], Array
     # Each term falls as squares and limit grow, so the e-value can peak only when the total does.
     rising = (s.total > s.record) & (s.peak < _UNDERFLOW) & (s.scale > 0.0)
     s.record = xp.where(rising, s.total, s.record)
-    if xp.anywhere(rising):  # a shallow sum is a cheap upper bound
-        rising = rising & (log_e_value(xp, s, depth_for(xp, s.total, xp.maximum(s.scale, TINY), 3.0)) > s.peak)
+    if xp.anywhere(rising):  # a shallow sum is cheap, and too high by less than 2
+        shallow = log_e_value(xp, s, depth_for(xp, s.total, xp.maximum(s.scale, TINY), 3.0))
+        s.peak = xp.where(rising & (shallow > _SWAMPED), xp.maximum(s.peak, shallow), s.peak)
+        rising = rising & (shallow > s.peak)
     exact = s.peak
     if xp.anywhere(rising | (s.tracing > 0.0)):
         exact = log_e_value(xp, s, _exact_depth(xp, s))
