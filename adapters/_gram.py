@@ -11,6 +11,7 @@ import numpy as np
 from confseq._backend import HostArray
 from confseq._compile import summing_kernel
 from confseq.adapters._intrinsics import TILE, add_tile
+from confseq.adapters._vectors import row_mix
 
 _NUMBERS_IN_CACHE = 3000  # rows are taken in runs that fit the first-level cache
 _WIDEST = 128  # from here on BLAS wins
@@ -23,9 +24,7 @@ def set_gram(matrix: HostArray, rows: HostArray, scale: float) -> None:
     count, dimension = rows.shape
     if not TILE <= dimension <= _WIDEST:
         np.dot(rows.T, rows, matrix)
-        for j in range(dimension):
-            for k in range(dimension):
-                matrix[j, k] *= scale
+        row_mix(matrix.size, matrix, 0, scale, matrix, 0, 0.0, matrix, 0)
         return
     side, run, last = -(-dimension // TILE), _NUMBERS_IN_CACHE // dimension, dimension - TILE
     tiles = np.zeros((side * (side + 1) // 2, TILE, TILE))
@@ -72,12 +71,10 @@ def add_gram(matrix: HostArray, gradients: HostArray, weights: HostArray) -> Non
     for t in range(steps):
         root = math.sqrt(weights[t])
         for i in range(size):
-            for j in range(dimension):
-                rows[filled, j] = root * gradients[t, i, j]
+            place = (t * size + i) * dimension
+            row_mix(dimension, rows, filled * dimension, root, gradients, place, 0.0, gradients, place)
             filled += 1
             if filled == len(rows) or (t == steps - 1 and i == size - 1):
                 set_gram(product, rows[:filled], 1.0)
-                for j in range(dimension):
-                    for k in range(dimension):
-                        matrix[j, k] += product[j, k]
+                row_mix(matrix.size, matrix, 0, 1.0, matrix, 0, 1.0, product, 0)
                 filled = 0

@@ -8,7 +8,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 TILE = 8
-_WORD, _VECTOR = ir.IntType(32), ir.VectorType(ir.DoubleType(), TILE)
+WORD, VECTOR = ir.IntType(32), ir.VectorType(ir.DoubleType(), TILE)
+
+
+def spread(builder: Any, value: Any) -> Any:
+    """A vector with the value in every lane."""
+    single = builder.insert_element(ir.VectorType(value.type, TILE)(ir.Undefined), value, WORD(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(WORD, TILE)([0] * TILE))
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
@@ -17,9 +23,9 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         start = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, WORD, WORD, WORD])
         instruction = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(instruction, [address, _WORD(0), _WORD(3), _WORD(1)])  # to read, to keep, as data
+        builder.call(instruction, [address, WORD(0), WORD(2), WORD(1)])  # to read, into the second level, as data
 
     return types.void(array, types.intp), generate
 
@@ -38,7 +44,7 @@ def _add_tile(typing_context: Any, tiles: Any, tile: Any, rows: Any, first: Any,
         )
 
         def vector_at(start: Any, offset: Any) -> Any:
-            return builder.bitcast(builder.gep(start, [offset]), _VECTOR.as_pointer())
+            return builder.bitcast(builder.gep(start, [offset]), VECTOR.as_pointer())
 
         places = [vector_at(target, index(j * TILE)) for j in range(TILE)]
         sums = [cgutils.alloca_once_value(builder, builder.load(place, align=8)) for place in places]
@@ -47,9 +53,7 @@ def _add_tile(typing_context: Any, tiles: Any, tile: Any, rows: Any, first: Any,
             right = builder.load(vector_at(row, left), align=8)
             for j, total in enumerate(sums):
                 entry = builder.load(builder.gep(row, [builder.add(top, index(j))]))
-                single = builder.insert_element(_VECTOR(ir.Undefined), entry, _WORD(0))
-                spread = builder.shuffle_vector(single, single, ir.VectorType(_WORD, TILE)([0] * TILE))
-                product = builder.fmul(spread, right, flags=["contract"])
+                product = builder.fmul(spread(builder, entry), right, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
         for place, total in zip(places, sums, strict=True):
             builder.store(builder.load(total), place, align=8)

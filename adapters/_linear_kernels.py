@@ -17,60 +17,52 @@ from confseq.adapters._gram import set_gram
 from confseq.adapters._intrinsics import prefetch
 from confseq.adapters._losses import loss_slope
 from confseq.adapters._spectrum import top_by_squaring
+from confseq.adapters._vectors import row_dot, row_mix
 
-_ROWS_AHEAD = 8  # random rows miss the cache, so they are asked for early
+_ROWS_AHEAD = 16  # random rows miss the cache, so they are asked for early
 
 
 @summing_kernel
-def _move(x: HostArray, means: HostArray, t: int, step_size: float, vectors: HostArray, radius: float) -> None:
+def _project(x: HostArray, vectors: HostArray, radius: float) -> None:
+    """``vectors`` holds a box's two ends, or a ball's centre and a row of scratch space."""
+    dimension = len(x)
     if radius == math.inf:
-        for j in range(len(x)):
-            x[j] = min(max(x[j] - step_size * means[t, j], vectors[0, j]), vectors[1, j])
+        for j in range(dimension):
+            x[j] = min(max(x[j], vectors[0, j]), vectors[1, j])
         return
-    square = 0.0
-    for j in range(len(x)):
-        x[j] -= step_size * means[t, j]
-        square += (x[j] - vectors[0, j]) ** 2
+    square = row_mix(dimension, vectors, dimension, 1.0, x, 0, -1.0, vectors, 0)
     if square > radius * radius:
-        shrink = radius / math.sqrt(square)
-        for j in range(len(x)):
-            x[j] = vectors[0, j] + (x[j] - vectors[0, j]) * shrink
+        row_mix(dimension, x, 0, 1.0, vectors, 0, radius / math.sqrt(square), vectors, dimension)
 
 
 @summing_kernel
 def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((matrix,), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
     (points, means, longest, gradients, moments, _), (vectors, radius) = outputs, feasible
-    size, columns, coming = indices.shape[1], matrix.shape[1], indices.reshape(-1)
+    size, columns, dimension, coming = indices.shape[1], matrix.shape[1], len(x), indices.reshape(-1)
     for t in range(len(step_sizes)):
-        for j in range(len(x)):
-            points[t, j], means[t, j] = x[j], 0.0
-        largest, kept = 0.0, 0 if len(moments) else t
+        largest, kept, here = 0.0, 0 if len(moments) else t, t * dimension
+        row_mix(dimension, points, here, 1.0, x, 0, 0.0, x, 0)
         for i in range(size):
             row, ahead = indices[t, i], coming[min(t * size + i + _ROWS_AHEAD, len(coming) - 1)]
             prefetch(targets, ahead)
             for j in range(0, min(columns, 128) + 7, 8):
                 prefetch(matrix, ahead * columns + j)
-            prediction, square = x[-1] if intercept else 0.0, 0.0
-            for j in range(columns):
-                prediction += matrix[row, j] * x[j]
-            slope = loss_slope(_scalar, loss, prediction, targets[row], delta)
-            for j in range(columns):
-                gradients[kept, i, j] = entry = mu * x[j] + slope * matrix[row, j]
-                means[t, j] += entry
-                square += entry * entry
+            prediction = row_dot(columns, matrix, row * columns, x, 0) + (x[columns] if intercept else 0.0)
+            slope, place = loss_slope(_scalar, loss, prediction, targets[row], delta), (kept * size + i) * dimension
+            square = row_mix(columns, gradients, place, mu, x, 0, slope, matrix, row * columns)
             if intercept:
                 gradients[kept, i, columns] = entry = mu * x[columns] + slope
-                means[t, columns] += entry
                 square += entry * entry
             largest = max(largest, square)
-        longest[t] = math.sqrt(largest)
-        if size > 1:
-            for j in range(len(x)):
-                means[t, j] *= 1.0 / size
+        longest[t], first = math.sqrt(largest), kept * size * dimension
+        row_mix(dimension, means, here, 1.0 / size, gradients, first, 0.0, x, 0)
+        for i in range(1, size):
+            row_mix(dimension, means, here, 1.0, means, here, 1.0 / size, gradients, first + i * dimension)
         if len(moments):
             set_gram(moments[t], gradients[0], 1.0 / size)
-        _move(x, means, t, step_sizes[t], vectors, radius)
+        row_mix(dimension, x, 0, 1.0, x, 0, -step_sizes[t], means, here)
+        _project(x, vectors, radius)
 
 
 @summing_kernel
@@ -102,7 +94,8 @@ def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any
             tops[t] = _sparse_top(data, len(x), own, indices[t], (slopes, predictions))
         if len(moments):
             set_gram(moments[t], gradients[0], 1.0 / size)
-        _move(x, means, t, step_sizes[t], vectors, radius)
+        row_mix(len(x), x, 0, 1.0, x, 0, -step_sizes[t], mean, 0)
+        _project(x, vectors, radius)
 
 
 @summing_kernel

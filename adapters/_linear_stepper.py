@@ -16,7 +16,7 @@ from confseq.adapters._problem import Problem, Stepper
 from confseq.adapters._rows import Rows
 from confseq.adapters._steps import Steps, frozen, squared_norms
 
-_NUMBERS_PER_BLOCK = 2**17  # enough to hide Python's share, and still in the cache when the certificate reads them
+_NUMBERS_PER_BLOCK = 2**18  # enough to hide Python's share, and still in the cache when the certificate reads them
 
 
 @dataclass
@@ -64,6 +64,7 @@ class LinearStepper(Stepper):
     def __init__(self, problem: Problem, rng: np.random.Generator, model: LinearModel, G: float, wide: bool) -> None:
         super().__init__(problem, rng)
         self.model, self.G, self.wide, self.order = model, G, wide, np.arange(0)
+        self.outputs_for, self.outputs = (0, 0), tuple[HostArray, ...]()
         if model.single_pass:
             # A random order undoes any sorting. Keeping a row by chance turns its weight into a frequency.
             self.order = rng.permutation(model.rows.count)
@@ -90,7 +91,15 @@ class LinearStepper(Stepper):
             1,
         )
 
+    def _new_outputs(self, count: int, size: int) -> tuple[HostArray, ...]:
+        points, means = np.empty((2, count, self.model.rows.dimension))
+        gradients, moments, tops = map(np.empty, self._output_shapes(count, size))
+        if gradients.shape == (count, 1, means.shape[1]) and not len(moments) and not self.model.rows.sparse:
+            gradients = means.reshape(gradients.shape)  # a single gradient is its own mean
+        return points, means, np.empty(count), gradients, moments, tops
+
     def advance(self, x: Array, step_sizes: HostArray, size: int) -> tuple[Steps, Array]:
+        """The steps' arrays are written over by the next call, since fresh memory costs more than the arithmetic."""
         model, count, xp = self.model, len(step_sizes), self.model.rows.xp
         if model.single_pass:
             indices = self.order[len(self.order) - int(self.rows_left) :][: count * size]
@@ -100,12 +109,10 @@ class LinearStepper(Stepper):
         indices = indices.reshape(count, size)
         if not xp.is_numpy:
             return self._advance_on_device(x, step_sizes, indices)
-        x, (points, means), longest = x.copy(), np.empty((2, count, len(x))), np.empty(count)
-        gradients, moments, tops = map(np.empty, self._output_shapes(count, size))
-        plan, outputs = (
-            (frozen(indices), frozen(step_sizes)),
-            (points, means, longest, gradients, moments, tops),
-        )
+        if self.outputs_for != (count, size):
+            self.outputs_for, self.outputs = (count, size), self._new_outputs(count, size)
+        points, means, longest, gradients, moments, tops = outputs = self.outputs
+        x, plan = x.copy(), (frozen(indices), frozen(step_sizes))
         (sparse_steps if model.rows.sparse else dense_steps)(self._data, self._feasible_set, x, plan, outputs)
         if not longest.max() <= self.G * (1 + 1e-9):
             raise AssumptionError(
@@ -128,9 +135,10 @@ class LinearStepper(Stepper):
 
     @cached_property
     def _feasible_set(self) -> tuple[HostArray, float]:
-        """A ball's centre and its radius; or a box's two ends and an infinite radius."""
-        project, dimension = self.model.project, self.model.rows.dimension
-        vectors = np.array([np.broadcast_to(vector, dimension) for vector in project._vectors.values()], order="C")
+        """A ball's centre, scratch space and its radius; or a box's two ends and an infinite radius."""
+        project, vectors = self.model.project, np.zeros((2, self.model.rows.dimension))
+        for row, vector in zip(vectors, project._vectors.values(), strict=False):
+            row[:] = vector
         return vectors, project.radius if isinstance(project, Ball) else math.inf
 
     def _advance_on_device(self, x: Array, step_sizes: HostArray, indices: Any) -> tuple[Steps, Array]:

@@ -83,7 +83,7 @@ class PaperCertificate(Certificate):
         n = self.n
         bounds = self._recur(size, step_size, squares, tops, -1.0)
         counts = np.arange(n + 1, self.n + 1)
-        return CertificatePath(counts, counts * size if size > 1 else counts, bounds)
+        return CertificatePath(counts, np.arange((n + 1) * size, self.n * size + 1, size), bounds)
 
     def _take(
         self, steps: Steps, step_size: Any, *, stop_at: float = -1.0, measure: str = "", detail: bool = False

@@ -7,16 +7,32 @@ from typing import Any
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
-from confseq._compile import is_interrupt
+from confseq._compile import is_interrupt, kernel
 from confseq.adapters._feasible import Ball, Box, Projection, projected
 from confseq.adapters._region_constraints import refresh_within
-from confseq.adapters._region_ledger import CENTRE, LATEST, PENDING, Ledger, open_windows
+from confseq.adapters._region_ledger import CENTRE, PENDING, Ledger, open_windows
 from confseq.adapters._region_solve import refresh
 from confseq.adapters._region_steps import DevicePending, add_steps, note_path, run_freely
 from confseq.adapters._steps import Steps, frozen, squared_norms
+from confseq.adapters._vectors import row_mix
 
 _NUMBERS_PER_CALL = 2**21  # Python sees Ctrl-C between calls
 _NOTHING = frozen(np.empty((0, 0, 0)))
+
+
+@kernel
+def _catch_up_spare(spare: Any, ledger: Any) -> bool:
+    """Copy all that changes between refreshes; or return False, if there has been a refresh."""
+    if spare[0][0].last_refresh != ledger[0][0].last_refresh:
+        return False
+    spare[0][0], spare[1][PENDING] = ledger[0][0], ledger[1][PENDING]
+    for target, source in (
+        (spare[2][PENDING], ledger[2][PENDING]),
+        (spare[3][PENDING], ledger[3][PENDING]),
+        (spare[4], ledger[4]),
+    ):
+        row_mix(target.size, target, 0, 1.0, source, 0, 0.0, source, 0)
+    return True
 
 
 class Driver:
@@ -61,12 +77,10 @@ class Driver:
 
     def _undoably(self, work: Callable[[], Any]) -> Any:
         """Half a step, left by Ctrl-C or by a projection that fails, would count evidence that was never seen."""
-        ledger, spare, pending = self.ledger, self.spare, copy.copy(self.pending)
-        if spare is None or spare.book["last_refresh"] != ledger.book["last_refresh"]:
-            spare = self.spare = Ledger(*(array.copy() for array in ledger))
-        else:  # between refreshes, nothing else changes
-            spare.book[:], spare.slots[:], spare.marks[LATEST] = ledger.book, ledger.slots, ledger.marks[LATEST]
-            spare.vectors[PENDING], spare.matrices[PENDING] = ledger.vectors[PENDING], ledger.matrices[PENDING]
+        spare, pending = self.spare, self.pending and copy.copy(self.pending)
+        if spare is None or not _catch_up_spare(tuple(spare), tuple(self.ledger)):
+            spare = self.spare = None  # freed first, since long vectors make it large
+            spare = self.spare = Ledger(*(array.copy() for array in self.ledger))
         try:
             return work()
         except BaseException as error:
@@ -116,7 +130,6 @@ class Driver:
             by_moments = steps.gradients is None or (xp.is_numpy and steps.size >= side)
             gradients, moments = (None, steps.second_moments()) if by_moments else (steps.gradients, None)
         else:
-            steps.exact = False
             moments = xp.put(steps.top_eigenvalues()[:, None, None] * np.eye(side))
         norms = np.empty((len(steps), 2))
         norms[:, 0] = G if steps.limits is None else np.maximum(steps.limits, 1e-6 * G)

@@ -15,10 +15,11 @@ import numpy as np
 
 from confseq import _scalar
 from confseq._backend import HostArray
-from confseq._compile import formula, kernel, summing_kernel
+from confseq._compile import formula, kernel
 from confseq._engine import layout
 from confseq._exponents import psi
 from confseq._stitching import index_cost
+from confseq.adapters._vectors import row_dot, row_mix
 
 ROLLING = 3  # slots 0 to 2 hold the newest windows
 AIMED, PENDING = 3, 4
@@ -57,36 +58,29 @@ def empty_ledger(book: Any, dimension: int, wide: bool) -> Ledger:
     )
 
 
-@summing_kernel
+@formula
 def dot(a: HostArray, b: HostArray) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
+    return float(row_dot(len(a), a, 0, b, 0))
 
 
-@summing_kernel
+@formula
 def distance(a: HostArray, b: HostArray) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += (a[j] - b[j]) ** 2
-    return math.sqrt(total)
+    return math.sqrt(row_mix(len(a), np.empty(len(a)), 0, 1.0, a, 0, -1.0, b, 0))
 
 
-@summing_kernel
+@formula
 def add_scaled(target: HostArray, scale: float, source: HostArray) -> None:
-    for j in range(len(target)):
-        target[j] += scale * source[j]
+    row_mix(target.size, target, 0, 1.0, target, 0, scale, source, 0)
 
 
 @kernel
 def times(matrix: HostArray, vector: HostArray) -> HostArray:
-    product = np.zeros(len(vector))
+    dimension, product = len(vector), np.empty(len(vector))
     if len(matrix) == 1:
-        add_scaled(product, matrix[0, 0], vector)
+        row_mix(dimension, product, 0, matrix[0, 0], vector, 0, 0.0, vector, 0)
     else:
-        for j in range(len(vector)):
-            product[j] = dot(matrix[j], vector)
+        for j in range(dimension):
+            product[j] = row_dot(dimension, matrix, j * dimension, vector, 0)
     return product
 
 
@@ -170,7 +164,7 @@ def fold_pending(ledger: Any) -> None:
         for j in range(len(shift)):
             own[LINEAR, j] += fresh[LINEAR, j] - 2.0 * bent[j]
             own[OFFSET, j] += fresh[OFFSET, j] - new.weight * shift[j]
-        add_scaled(matrices[index].reshape(-1), 1.0, matrices[PENDING].reshape(-1))
+        add_scaled(matrices[index], 1.0, matrices[PENDING])
     _retune(ledger)
 
 
@@ -179,13 +173,12 @@ def _retune(ledger: Any) -> None:
     """Bring the estimates behind the bets up to date. They set the tightness only."""
     book, slots, _, matrices, marks = ledger
     s, new = book[0], slots[PENDING]
-    recent, added = matrices[-1].reshape(-1), matrices[PENDING].reshape(-1)
-    for j in range(len(recent)):
-        recent[j] = 0.9 * recent[j] + added[j]
+    side = matrices.shape[1]
+    row_mix(side * side, matrices[-1], 0, 0.9, matrices[-1], 0, 1.0, matrices[PENDING], 0)
     s.noise_mass = max(0.9 * s.noise_mass + new.mass, 1e-300)
     s.long_squares, s.long_cubes = 0.9 * s.long_squares, 0.9 * s.long_cubes
     s.noise = _top_estimate(matrices[-1], marks[DIRECTION]) / s.noise_mass
-    if s.aimed_opening < math.inf and matrices.shape[1] > 1:
+    if s.aimed_opening < math.inf and side > 1:
         # After n gradients SGD's gap is about trace / (2 mu n). Points with a gap above tol would only do harm.
         bet, trace = new.weight / (s.gradients - s.last_refresh), np.trace(matrices[-1]) / s.noise_mass
         s.aimed_opening = min(max(0.4 * bet * trace / s.mu, 0.1 * s.aimed_level), 10.0 * s.aimed_level) / s.tol

@@ -25,6 +25,7 @@ from confseq.adapters._region_ledger import (
 )
 from confseq.adapters._region_solve import refresh
 from confseq.adapters._steps import squared_norms
+from confseq.adapters._vectors import row_dot, row_mix
 
 
 @summing_kernel
@@ -38,28 +39,25 @@ def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tupl
     points, means, norms, gradients, moments = block
     s, pending, (first, end), dimension = book[0], slots[PENDING], span, points.shape[1]
     anchor, linear, offset = vectors[PENDING, ANCHOR], vectors[PENDING, LINEAR], vectors[PENDING, OFFSET]
-    prices, u, centre = np.empty(end - first), np.empty(dimension), marks[CENTRE]
+    prices, u = np.empty(end - first), np.empty(dimension)
     if pending.weight == 0.0:
         add_scaled(anchor, 1.0, points[first])
     t, due = first, False
     while t < end and not due:
-        from_centre, spread, along = 0.0, 0.0, 0.0
-        for j in range(dimension):
-            u[j] = points[t, j] - anchor[j]
-            from_centre += (points[t, j] - centre[j]) ** 2
-            spread += u[j] * u[j]
-            along += means[t, j] * u[j]
+        here = t * dimension
+        from_centre = row_mix(dimension, u, 0, 1.0, points, here, -1.0, marks, CENTRE * dimension)
+        spread = row_mix(dimension, u, 0, 1.0, points, here, -1.0, anchor, 0)
+        along = row_dot(dimension, means, here, u, 0)
         bet, price = place_bet(s, pending, math.sqrt(from_centre), size, norms[t, 0], norms[t, 1])
         # A single gradient is its own mean, so its second-order term needs no pass of its own.
         alone = size == 1 and len(gradients) > 0
         pull, bends = bet * size + (2.0 * price * along if alone else 0.0), along * along if alone else 0.0
-        for j in range(dimension):
-            offset[j] += bet * size * u[j]
-            linear[j] += pull * means[t, j]
+        row_mix(dimension, offset, 0, 1.0, offset, 0, bet * size, u, 0)
+        row_mix(dimension, linear, 0, 1.0, linear, 0, pull, means, here)
         if len(moments):
             bent = times(moments[t], u)
             add_scaled(linear, 2.0 * price * size, bent)
-            add_scaled(matrices[PENDING].reshape(-1), price * size, moments[t].reshape(-1))
+            add_scaled(matrices[PENDING], price * size, moments[t])
             bends = size * dot(u, bent)
         elif not alone:
             bends = _add_by_rows(linear, gradients[t], u, price)
@@ -76,14 +74,11 @@ def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tupl
 @summing_kernel
 def _add_by_rows(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
     """Add a batch's second-order term to ``linear``, and return the sum of its (g . u)^2."""
-    squares = 0.0
+    squares, dimension = 0.0, len(u)
     for i in range(len(batch)):
-        along = 0.0
-        for j in range(len(u)):
-            along += batch[i, j] * u[j]
+        along = row_dot(dimension, batch, i * dimension, u, 0)
         squares += along * along
-        for j in range(len(u)):
-            linear[j] += 2.0 * price * along * batch[i, j]
+        row_mix(dimension, linear, 0, 1.0, linear, 0, 2.0 * price * along, batch, i * dimension)
     return squares
 
 

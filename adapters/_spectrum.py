@@ -1,9 +1,12 @@
 """Upper bounds on the largest eigenvalue of a batch's second moment. Iterations that come from below are no use."""
 
+import math
+
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
 from confseq._compile import summing_kernel
+from confseq.adapters._vectors import row_dot, row_mix
 
 _ROUNDING = 1.0 + 1e-12
 _SLACK = 0.01
@@ -25,26 +28,43 @@ def smaller_grams(xp: Backend, gradients: Array) -> Array:
 def top_by_squaring(matrix: HostArray) -> float:
     """At most 1% above the top eigenvalue of a positive semidefinite matrix, which is overwritten.
 
-    At trace 1, the top eigenvalue lies between f and sqrt(f), where f is the squared Frobenius norm. Squaring
-    the matrix halves the logarithm of the ratio that this leaves open.
+    Squaring the matrix halves the logarithm of the ratio that ``_bracket`` leaves open.
     """
     bound, side = 0.0, len(matrix)
     for j in range(side):
         bound += matrix[j, j]
     if not 1e-290 < bound < 1e308:
         return bound
-    current, spare, exponent, scale = matrix, np.empty((side, side)), 0.5, 1.0 / bound
+    current, spare, exponent, scale = matrix, np.empty((side, side)), 1.0, 1.0 / bound
+    vectors = np.full((2, side), 1.0 / math.sqrt(side))
     while True:
-        entries, frobenius = current.reshape(-1), 0.0
-        for i in range(entries.size):
-            entries[i] *= scale
-            frobenius += entries[i] * entries[i]
-        gain = frobenius**exponent
-        bound *= gain
-        if not gain * (1.0 + _SLACK) < _ROUNDING:
-            return float(bound * _ROUNDING)
+        frobenius = row_mix(side * side, current, 0, scale, current, 0, 0.0, current, 0)  # now of trace 1
+        low, high = _bracket(current, frobenius, vectors)
+        if not (high / low) ** exponent * _ROUNDING > 1.0 + _SLACK:
+            return float(bound * high**exponent * _ROUNDING)
         np.dot(current, current, spare)
         current, spare, exponent, scale = spare, current, exponent / 2.0, 1.0 / frobenius
+        bound *= frobenius**exponent
+
+
+@summing_kernel
+def _bracket(matrix: HostArray, frobenius: float, vectors: HostArray) -> tuple[float, float]:
+    """Bounds on the top eigenvalue, from trace 1, the squared Frobenius norm, and a unit vector in ``vectors[0]``.
+
+    In a basis that starts with that vector, the matrix has a corner, an edge and a rest. The Frobenius norm bounds
+    the rest, and so the 2 x 2 matrix of their sizes has a top eigenvalue at least the matrix's.
+    """
+    side, corner, edge = len(matrix), 0.0, 0.0
+    for _ in range(4):  # power iteration improves the vector, which is kept for the next call
+        for j in range(side):
+            vectors[1, j] = row_dot(side, matrix, j * side, vectors, 0)
+        corner, length = row_dot(side, vectors, 0, vectors, side), row_dot(side, vectors, side, vectors, side)
+        edge = max(length - corner * corner, 0.0)  # squared
+        if length > 1e-200:
+            row_mix(side, vectors, 0, 1.0 / math.sqrt(length), vectors, side, 0.0, vectors, side)
+    rest = math.sqrt(max(frobenius - corner * corner - 2.0 * edge, 0.0) + 1e-12 * frobenius)
+    high = (corner + rest) / 2.0 + math.sqrt((corner - rest) ** 2 / 4.0 + edge + 1e-12 * frobenius)
+    return max(corner, frobenius), min(high, math.sqrt(frobenius))
 
 
 @summing_kernel

@@ -9,6 +9,7 @@ from confseq._backend import Array, Backend, HostArray
 from confseq._compile import summing_kernel
 from confseq.adapters._gram import second_moments
 from confseq.adapters._spectrum import smaller_grams, top_eigenvalues, tops_by_squaring
+from confseq.adapters._vectors import row_dot, row_mix
 
 
 @dataclass
@@ -79,13 +80,8 @@ def _means_and_longest_compiled(gradients: HostArray) -> tuple[HostArray, HostAr
     steps, size, dimension = gradients.shape
     means, longest = np.zeros((steps, dimension)), np.zeros(steps)
     for t in range(steps):
-        mean = means[t]
         for i in range(size):
-            row, square = gradients[t, i], 0.0
-            for j in range(dimension):
-                mean[j] += row[j]
-                square += row[j] * row[j]
-            longest[t] = np.maximum(longest[t], square)
-        for j in range(dimension):
-            mean[j] /= size
+            place, here = (t * size + i) * dimension, t * dimension
+            row_mix(dimension, means, here, 1.0, means, here, 1.0 / size, gradients, place)
+            longest[t] = np.maximum(longest[t], row_dot(dimension, gradients, place, gradients, place))
     return means, longest

@@ -54,9 +54,10 @@ class SuboptimalityCertificate(PaperCertificate):
         super()._move_to(xp)
 
     def _allowed(self, step_sizes: HostArray, first: int) -> tuple[Any, str]:
-        twos = np.arange(first + 1.0, first + 1 + len(step_sizes)) * self._mu * step_sizes
+        products = np.arange(first + 1.0, first + 1 + len(step_sizes))
+        products *= step_sizes
         cure = "it must be 2/(mu (t + 1)); for other steps use RegionCertificate"
-        return np.abs(twos - 2) <= 3e-7, cure  # float32's rounding
+        return (products >= (2 - 3e-7) / self._mu) & (products <= (2 + 3e-7) / self._mu), cure  # float32's rounding
 
     def _take(
         self, steps: Steps, step_size: Any, *, stop_at: float = -1.0, measure: str = "", detail: bool = False

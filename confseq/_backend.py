@@ -68,6 +68,8 @@ class Backend:
 
     def floats(self, name: str, values: Any) -> Array:
         """Turn a user's argument into float64 on this device. Nothing leaves a device unasked."""
+        if self.is_numpy and type(values) is np.ndarray and values.dtype.char == "d" and values.dtype.isnative:
+            return values
         source = backend_of(values)
         if source.is_numpy or (self.is_numpy and str(source.device) == "cpu"):
             return self.put(_host_floats(name, values if source.is_numpy else source.to_host(values)))

@@ -83,6 +83,8 @@ def require(xp: Backend, name: str, values: Array, holds: Array, cure: str) -> N
 
 
 def finite(xp: Backend, name: str, values: Array) -> None:
+    if xp.is_numpy and np.vdot(values, values) <= HUGE:  # one quick pass; NaN fails it
+        return
     cure = f"pass finite numbers (at most {HUGE} in size), and drop or fill missing ones"
     require(xp, name, values, xp.abs(values) <= HUGE, cure)
 

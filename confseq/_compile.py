@@ -76,7 +76,7 @@ def _modules_behind(names: set[str]) -> set[str]:
         for value in list(vars(sys.modules[name]).values()):
             if isinstance(value, ModuleType):
                 found.add(value.__name__)
-            elif callable(value) and not isinstance(value, type):
+            elif callable(value) and not isinstance(value, type):  # functions, kernels and intrinsics
                 found.add(getattr(value, "__module__", None) or name)
     found = {name for name in found if name in names or name.startswith("confseq.")}
     return names if found == names else _modules_behind(found)

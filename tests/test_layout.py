@@ -18,7 +18,7 @@ LAYERS = [
     "_supermartingale _subgaussian _bernstein",
     "_sequence _mean _wealth _betting _difference",
     "__init__",
-    "adapters: _noise _intrinsics _gram _spectrum _steps _summary _intake _feasible",
+    "adapters: _noise _intrinsics _vectors _gram _spectrum _steps _summary _intake _feasible",
     "adapters: _certificate _recursions _paper _distance _suboptimality baselines _region _region_ledger "
     "_region_solve _region_steps _region_constraints _region_driver",
     "adapters: _problem _losses _rows _linear _linear_kernels _linear_stepper _result _run _checkpoint _solver "

@@ -112,7 +112,7 @@ def test_summaries_add_up_and_stand_in_for_gradients(kind, options, size, dimens
         summarised.update(x, sum(parts[1:], parts[0]), step)
         sparse.update(x, scipy.sparse.csr_array(batch), step)
     assert_alike(direct, summarised)
-    assert sparse.bound == pytest.approx(direct.bound, rel=0.01 if options.get("wide") else 1e-9)
+    assert_alike(direct, sparse)
 
 
 @each
@@ -127,10 +127,7 @@ def test_devices_agree_with_numpy(kind, options, size, to_device, tmp_path):
     for t in (-3, -2):
         device.update(to_device(xs[t]), to_device(gradients[t]), steps[t])
     device.update(to_device(xs[-1]), BatchSummary.from_gradients(to_device(gradients[-1])), steps[-1])
-    if options.get("wide"):  # NumPy's top eigenvalue may be 1% high
-        assert device.bound == pytest.approx(host.bound, rel=0.02)
-    else:
-        assert_alike(host, device)
+    assert_alike(host, device)
     assert kind is DistanceCertificate or backend_of(device.point) is backend_of(to_device(xs))
 
 

@@ -1,5 +1,6 @@
 """The compiled forms, held to their array twins."""
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,6 +8,7 @@ import scipy.sparse
 from confseq.adapters import Ball, Box, LinearProblem
 from confseq.adapters._gram import add_gram, set_gram
 from confseq.adapters._spectrum import tops_by_squaring
+from confseq.adapters._vectors import row_dot, row_mix
 
 
 @pytest.mark.parametrize("dimension", [1, 7, 8, 9, 16, 55, 128, 129])
@@ -62,3 +64,28 @@ def test_a_linear_model_s_steps(loss, form, size, wide, intercept, project):
         assert longest <= (problem.noise.G if steps.limits is None else steps.limits[t]) <= problem.noise.G
         x = problem.project(x - step_sizes[t] * gradients.mean(axis=0))
     np.testing.assert_allclose(after, x, atol=1e-12)
+
+
+@numba.njit
+def mix_and_dot(out, a, b, length):
+    return row_mix(length, out, 1, 2.0, a, 3, -0.5, b, 0), row_dot(length, a, 3, b, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_row_operations_keep_to_their_rows(dtype):
+    for length in range(20):
+        a, b, out = np.full(30, np.nan, dtype), np.full(30, np.nan), np.full(30, 7.0)
+        a[3 : 3 + length], b[:length] = np.random.default_rng(length).normal(size=(2, length))
+        square, product = mix_and_dot(out, a, b, length)
+        mixed = 2.0 * a[3 : 3 + length].astype(float) - 0.5 * b[:length]
+        np.testing.assert_allclose(out, [7, *mixed, *[7] * (29 - length)], rtol=1e-14)
+        assert (square, product) == pytest.approx((mixed @ mixed, a[3 : 3 + length] @ b[:length]), rel=1e-12)
+
+
+def test_squaring_on_random_and_awkward_matrices():
+    rng = np.random.default_rng(0)
+    for _ in range(3000):
+        rows = rng.normal(size=rng.integers(1, 12, size=2)) ** rng.choice([1, 5])
+        rows = rows - rows.mean(axis=1, keepdims=True) * rng.integers(2)  # the starting vector is then in the kernel
+        top = np.linalg.norm(rows, 2) ** 2
+        assert top <= tops_by_squaring((rows.T @ rows)[None])[0] <= 1.0100001 * top

@@ -62,11 +62,9 @@ def test_the_exact_identity(form):
             expected = min(
                 bound for k, first in list(openings.items())[-3:] for bound in bounds_of(log[first:], k, form)
             )
-            # The wide form's eigenvalues may be 1% high. The full form may skip a window, or a gamma near singular.
+            # Early on, the full form may skip a window that is too young to be worth solving.
             assert cert.bound >= expected * (1 - 1e-9)
-            if form != "wide":
-                assert cert.bound == pytest.approx(expected, rel=1e-9) or len(log) < 100
-            assert cert.bound <= 1.1 * expected or len(log) < 100
+            assert cert.bound == pytest.approx(expected, rel=1e-9) or len(log) < 100
         openings.setdefault(int(book["windows"]) - 1, len(log))
     assert checked > 20 and len(openings) > 3
 

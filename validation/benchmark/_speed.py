@@ -42,12 +42,11 @@ def _against_scikit_learn(setting: Setting, problem: LinearProblem, with_ones: A
     for theirs, peer in peers:
         detail = f"{own} against {seconds(theirs)} (true gap {problem.objective(peer.coef_[0]) - optimum:.0e})"
         yield Row(f"fit, times faster than {type(peer).__name__}", detail, theirs / ours, least=5)
-    a_row = peers[0][0] / (sgd.n_iter_ * len(y))
+    rows_seen = sgd.n_iter_ * len(y)  # the solver takes as many, so that both spread their set-up alike
     for size, most in ((256, 0.7), (1, 1.5)):
-        # As many gradients as SGDClassifier takes rows, so that both spread their set-up alike.
-        run = partial(certified_sgd, problem, tol=1e-9, batch_size=size, budget=sgd.n_iter_ * len(y), seed=0)
-        ((ours, result),) = race(min(setting.repeats, 2), run)
-        each = ours / result.n_gradients
+        run = partial(certified_sgd, problem, tol=1e-9, batch_size=size, budget=rows_seen, seed=0)
+        (ours, result), (theirs, _) = race(min(setting.repeats, 2), run, lambda: sgd.fit(with_ones, y))
+        each, a_row = ours / result.n_gradients, theirs / rows_seen
         detail = f"{seconds(each)} against {seconds(a_row)}"
         yield Row(f"a gradient at batch {size}, over a row of SGDClassifier", detail, each / a_row, most=most)
 
