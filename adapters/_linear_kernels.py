@@ -12,7 +12,7 @@ import numpy as np
 
 from confseq import _scalar
 from confseq._backend import HostArray
-from confseq._compile import summing_kernel
+from confseq._compile import formula, kernel, summing_kernel
 from confseq.adapters._gram import set_gram
 from confseq.adapters._intrinsics import prefetch
 from confseq.adapters._losses import loss_slope
@@ -22,7 +22,7 @@ from confseq.adapters._vectors import row_dot, row_mix
 _ROWS_AHEAD = 16  # random rows miss the cache, so they are asked for early
 
 
-@summing_kernel
+@formula
 def _project(x: HostArray, vectors: HostArray, radius: float) -> None:
     """``vectors`` holds a box's two ends, or a ball's centre and a row of scratch space."""
     dimension = len(x)
@@ -35,7 +35,7 @@ def _project(x: HostArray, vectors: HostArray, radius: float) -> None:
         row_mix(dimension, x, 0, 1.0, vectors, 0, radius / math.sqrt(square), vectors, dimension)
 
 
-@summing_kernel
+@kernel
 def dense_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any) -> None:
     ((matrix,), targets, intercept, loss, mu, delta), (indices, step_sizes) = data, plan
     (points, means, longest, gradients, moments, _), (vectors, radius) = outputs, feasible
@@ -98,7 +98,7 @@ def sparse_steps(data: Any, feasible: Any, x: HostArray, plan: Any, outputs: Any
         _project(x, vectors, radius)
 
 
-@summing_kernel
+@formula
 def _add_row(target: HostArray, scale: float, data: Any, row: int) -> None:
     (values, columns, starts), intercept = data[0], data[2]
     for k in range(starts[row], starts[row + 1]):
@@ -107,7 +107,7 @@ def _add_row(target: HostArray, scale: float, data: Any, row: int) -> None:
         target[-1] += scale
 
 
-@summing_kernel
+@formula
 def _sparse_top(data: Any, dimension: int, own: float, rows: Any, fits: tuple[HostArray, HostArray]) -> float:
     """Bound the top eigenvalue of the batch's second moment through its b x b Gram matrix. ``own`` is |mu x|^2."""
     slopes, predictions = fits

@@ -9,7 +9,7 @@ from typing import Any
 
 from confseq import _scalar
 from confseq._backend import HostArray
-from confseq._compile import formula, kernel
+from confseq._compile import formula, lean_kernel
 from confseq._engine import layout
 from confseq._stitching import bernstein_height, index_cost, subgaussian_height
 
@@ -82,7 +82,7 @@ def _gap_step(s: Any, energy: float, top: float, per_size: float) -> float:
     return float((s.energy + _stitched(line, v, 0.0, False, -1.0)) / s.weight)
 
 
-@kernel
+@lean_kernel
 def recur(book: Any, log: tuple[HostArray, ...], with_gap: bool, stop_at: float, bounds: HostArray) -> int:
     """Run through (step sizes, squared norms of the means, top eigenvalues); return how many steps were taken."""
     s, (step_sizes, squares, tops) = book[0], log

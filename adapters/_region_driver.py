@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
-from confseq._compile import is_interrupt, kernel
+from confseq._compile import is_interrupt, lean_kernel
 from confseq.adapters._feasible import Ball, Box, Projection, projected
 from confseq.adapters._region_constraints import refresh_within
 from confseq.adapters._region_ledger import CENTRE, PENDING, Ledger, open_windows
@@ -20,7 +20,7 @@ _NUMBERS_PER_CALL = 2**21  # Python sees Ctrl-C between calls
 _NOTHING = frozen(np.empty((0, 0, 0)))
 
 
-@kernel
+@lean_kernel
 def _catch_up_spare(spare: Any, ledger: Any) -> bool:
     """Copy all that changes between refreshes; or return False, if there has been a refresh."""
     if spare[0][0].last_refresh != ledger[0][0].last_refresh:

@@ -15,7 +15,7 @@ import numpy as np
 
 from confseq import _scalar
 from confseq._backend import HostArray
-from confseq._compile import formula, kernel
+from confseq._compile import formula, kernel, lean_kernel
 from confseq._engine import layout
 from confseq._exponents import psi
 from confseq._stitching import index_cost
@@ -112,7 +112,7 @@ def refresh_is_due(s: Any) -> bool:
     return bool(s.gradients >= s.next_refresh or s.weight >= min(s.next_opening, s.aimed_opening))
 
 
-@kernel
+@lean_kernel
 def open_windows(ledger: Any) -> None:
     """Open the windows that are due, for the steps to come, and set the time of the next refresh."""
     book, _, _, matrices, marks = ledger
@@ -135,7 +135,7 @@ def open_windows(ledger: Any) -> None:
     _clear(ledger, PENDING, 0.0)
 
 
-@kernel
+@formula
 def _clear(ledger: Any, index: int, level: float) -> None:
     _, slots, vectors, matrices, _ = ledger
     slot = slots[index]
@@ -168,7 +168,7 @@ def fold_pending(ledger: Any) -> None:
     _retune(ledger)
 
 
-@kernel
+@formula
 def _retune(ledger: Any) -> None:
     """Bring the estimates behind the bets up to date. They set the tightness only."""
     book, slots, _, matrices, marks = ledger
@@ -177,21 +177,24 @@ def _retune(ledger: Any) -> None:
     row_mix(side * side, matrices[-1], 0, 0.9, matrices[-1], 0, 1.0, matrices[PENDING], 0)
     s.noise_mass = max(0.9 * s.noise_mass + new.mass, 1e-300)
     s.long_squares, s.long_cubes = 0.9 * s.long_squares, 0.9 * s.long_cubes
-    s.noise = _top_estimate(matrices[-1], marks[DIRECTION]) / s.noise_mass
+    top, trace = _top_and_trace(matrices[-1], marks[DIRECTION])
+    s.noise = top / s.noise_mass
     if s.aimed_opening < math.inf and side > 1:
         # After n gradients SGD's gap is about trace / (2 mu n). Points with a gap above tol would only do harm.
-        bet, trace = new.weight / (s.gradients - s.last_refresh), np.trace(matrices[-1]) / s.noise_mass
+        bet, trace = new.weight / (s.gradients - s.last_refresh), trace / s.noise_mass
         s.aimed_opening = min(max(0.4 * bet * trace / s.mu, 0.1 * s.aimed_level), 10.0 * s.aimed_level) / s.tol
 
 
-@kernel
-def _top_estimate(matrix: HostArray, direction: HostArray) -> float:
-    """Power iteration, resumed from the last refresh. It sets only the bet, so coming from below is harmless."""
-    scale = float(np.trace(matrix))
+@formula
+def _top_and_trace(matrix: HostArray, direction: HostArray) -> tuple[float, float]:
+    """The top eigenvalue is by power iteration, resumed. It sets only the bet, so coming from below is harmless."""
+    scale, largest = 0.0, 0
+    for j in range(len(matrix)):
+        scale, largest = scale + matrix[j, j], j if matrix[j, j] > matrix[largest, largest] else largest
     if len(matrix) == 1 or scale == 0.0:
-        return scale
+        return scale, scale
     # The largest column keeps the start from being orthogonal to all that matters.
-    column = matrix[np.argmax(np.diag(matrix))]
+    column = matrix[largest]
     add_scaled(direction, math.copysign(0.1, dot(direction, column)) / scale, column)
     length = 0.0
     for _ in range(10):
@@ -201,4 +204,4 @@ def _top_estimate(matrix: HostArray, direction: HostArray) -> float:
         length = math.sqrt(dot(image, image))
         for j in range(len(image)):
             direction[j] = image[j] / length
-    return length * scale
+    return length * scale, scale

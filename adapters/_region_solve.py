@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from confseq._backend import HostArray
-from confseq._compile import formula, kernel
+from confseq._compile import formula, kernel, lean_kernel
 from confseq.adapters._region_ledger import (
     ANCHOR,
     CENTRE,
@@ -42,7 +42,7 @@ def curvature_of(mu: float, gamma: float) -> float:
     return mu * (1.0 + gamma) / 2.0
 
 
-@kernel
+@lean_kernel
 def worth_solving(ledger: Any, index: int) -> bool:
     """Spare the matrix work for a window that is too young to beat the bound or the ball in hand."""
     book, slots, _, matrices, _ = ledger
@@ -85,7 +85,7 @@ def minimise(ledger: Any, index: int) -> tuple[HostArray, HostArray, HostArray]:
     return minima, least, minimisers
 
 
-@kernel
+@formula
 def _descend(
     matrix: HostArray, stiffness: float, least: float, slope: HostArray, slack: float
 ) -> tuple[float, HostArray]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
-from confseq._compile import kernel, summing_kernel
+from confseq._compile import formula, kernel, lean_kernel, summing_kernel
 from confseq.adapters._gram import add_gram
 from confseq.adapters._region_ledger import (
     ANCHOR,
@@ -71,7 +71,7 @@ def add_steps(ledger: Any, block: Any, size: int, span: tuple[int, int]) -> tupl
     return t, due
 
 
-@summing_kernel
+@formula
 def _add_by_rows(linear: HostArray, batch: HostArray, u: HostArray, price: float) -> float:
     """Add a batch's second-order term to ``linear``, and return the sum of its (g . u)^2."""
     squares, dimension = 0.0, len(u)
@@ -82,7 +82,7 @@ def _add_by_rows(linear: HostArray, batch: HostArray, u: HostArray, price: float
     return squares
 
 
-@kernel
+@lean_kernel
 def note_path(ledger: Any, path: Any, first: int, end: int) -> None:
     """Write the present bound and radius into rows first to end of the path; the point and centre too, if wanted."""
     (book, _, _, _, marks), (bounds, radii, points, centres) = ledger, path

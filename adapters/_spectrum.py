@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from confseq._backend import Array, Backend, HostArray
-from confseq._compile import summing_kernel
+from confseq._compile import formula, summing_kernel
 from confseq.adapters._vectors import row_dot, row_mix
 
 _ROUNDING = 1.0 + 1e-12
@@ -24,7 +24,7 @@ def smaller_grams(xp: Backend, gradients: Array) -> Array:
     return (gradients @ flipped if size < dimension else flipped @ gradients) / size
 
 
-@summing_kernel
+@formula
 def top_by_squaring(matrix: HostArray) -> float:
     """At most 1% above the top eigenvalue of a positive semidefinite matrix, which is overwritten.
 
@@ -47,7 +47,7 @@ def top_by_squaring(matrix: HostArray) -> float:
         bound *= frobenius**exponent
 
 
-@summing_kernel
+@formula
 def _bracket(matrix: HostArray, frobenius: float, vectors: HostArray) -> tuple[float, float]:
     """Bounds on the top eigenvalue, from trace 1, the squared Frobenius norm, and a unit vector in ``vectors[0]``.
 

@@ -44,6 +44,11 @@ def kernel(function: Function) -> Function:
     return jit(function)
 
 
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates no array. Without reference counts it compiles in half the time."""
+    return jit(function, _nrt=False)
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel whose float64 sums may be reordered."""
     return jit(function, fastmath=_REORDER)
@@ -56,7 +61,7 @@ def jit(function: Function, *signature: Any, source: str | None = None, **option
     modules = _modules_behind({function.__module__, source or function.__module__})
     stamp = hashlib.sha256(b"".join(_digest(name) for name in sorted(modules))).hexdigest()
     function.__qualname__ += "_" + stamp[:12]
-    options = _STRICT | {"nogil": True} | options
+    options = _STRICT | {"nogil": True, "no_cfunc_wrapper": True} | options
     try:
         return cast(Function, numba.njit(*signature, cache=True, **options)(function))
     except RuntimeError:  # no folder is writable

@@ -156,4 +156,4 @@ def _kernel(recipe: Recipe) -> Callable[..., None]:
     run.__qualname__ = "run_" + step.__name__
     given = numba.types.Array(numba.float64, 2, "A", readonly=True)
     signature = numba.void(numba.from_dtype(recipe.layout)[::1], given, given, given, numba.float64[:, :, :])
-    return jit(run, signature, source=step.__module__)
+    return jit(run, signature, source=step.__module__, _nrt=False)

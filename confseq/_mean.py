@@ -35,7 +35,8 @@ def _add(xp: Any, s: Any, x: Array, square: Array, fall: Array, rise: Array) -> 
     s.mean = xp.minimum(xp.maximum(s.total / s.count, s.low), s.high)
     below = mixture_boundary(xp, s.below, s.squares, fall, s.scale, s.level)
     above = mixture_boundary(xp, s.above, s.squares, rise, s.scale, s.level)
-    set_interval(xp, s, below / s.count, above / s.count, s.low, s.high)
+    share = 1.0 / s.count
+    set_interval(xp, s, below * share, above * share, s.low, s.high)
     return s.mean, s.lower, s.upper
 
 

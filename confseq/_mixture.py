@@ -82,17 +82,20 @@ def depth_for(xp: Any, size: Array, scale: Array, margin: float) -> int:
 @formula
 def mixture_boundary(xp: Any, line: Any, squares: Array, limit: Array, scale: Array, level: Array) -> Array:
     """A sum at which the mixture has reached exp(level). ``line`` is a ``TANGENT``, kept up to date here."""
-    grown = limit > line.limit
-    stale = (grown | (squares >= line.stale_at)) & (scale > 0.0)
+    stale = ((limit > line.limit) | (squares >= line.stale_at)) & (scale > 0.0)
     if xp.anywhere(stale):
-        # The headroom spares a slowly growing range a new line at every step.
-        line.limit = xp.where(grown, 1.02 * limit, line.limit)
-        scale = xp.maximum(scale, TINY)
-        intercept, slope = _tangent(xp, squares, line.limit, scale, level)
-        line.intercept = xp.where(stale, intercept, line.intercept)
-        line.slope = xp.where(stale, slope, line.slope)
-        line.stale_at = xp.where(stale, 1.12 * squares + 0.01 * scale * scale, line.stale_at)
+        _redraw(xp, line, stale, (squares, limit, xp.maximum(scale, TINY), level))
     return line.intercept + line.slope * squares
+
+
+@formula
+def _redraw(xp: Any, line: Any, stale: Array, arguments: tuple[Array, ...]) -> None:
+    squares, limit, scale, level = arguments
+    # The headroom spares a slowly growing range a new line at every step.
+    line.limit = xp.where(limit > line.limit, 1.02 * limit, line.limit)
+    intercept, slope = _tangent(xp, squares, line.limit, scale, level)
+    line.intercept, line.slope = xp.where(stale, intercept, line.intercept), xp.where(stale, slope, line.slope)
+    line.stale_at = xp.where(stale, 1.12 * squares + 0.01 * scale * scale, line.stale_at)
 
 
 @formula

@@ -3,10 +3,11 @@
 import importlib
 import json
 import os
-import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -91,19 +92,28 @@ def check_version(header: Any, source: str) -> None:
         )
 
 
-def write(path: FilePath, header: Header, arrays: Arrays) -> None:
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"path is {str(path)!r}, but its folder does not exist; create it first.")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+@contextmanager
+def replacing(name: FilePath) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``name`` once it is whole."""
+    path = Path(name).resolve()
+    draft = path.with_name(f".confseq-{os.urandom(6).hex()}.tmp")
     try:
-        with draft.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
+        with draft.open("xb") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode & 0o777)
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write(path: FilePath, header: Header, arrays: Arrays) -> None:
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"path is {str(path)!r}, but its folder does not exist; create it first.")
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
 
 
 def read(path: FilePath) -> tuple[Header, Arrays]:

@@ -1,7 +1,9 @@
 """``confseq demo``: certify a support vector machine on the breast-cancer data that ship with scikit-learn."""
 
+import gc
 import math
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,7 +30,7 @@ class _SayCompiling(event.Listener):  # type: ignore[misc]
         if not self.said:
             self.said = True
             print(
-                "\rCompiling, which takes about 20 seconds the first time only ...",
+                "\rCompiling, which takes about half a minute the first time only ...",
                 file=sys.stderr,
                 flush=True,
             )
@@ -49,6 +51,14 @@ class _Trajectory:
 def run(plot: str | None, seed: int) -> int:
     if plot is not None and not Path(plot).parent.is_dir():
         raise ValueError(f"--plot is {plot!r}, but its folder does not exist; create it first.")
+    gc.disable()  # importing and compiling make millions of objects, and collecting takes a sixth of their time
+    try:
+        return _show(plot, seed)
+    finally:
+        gc.enable()
+
+
+def _show(plot: str | None, seed: int) -> int:
     data = optional("sklearn.datasets", "all").load_breast_cancer()
     X, y = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0), 2.0 * data.target - 1
     print(f"A linear SVM on scikit-learn's breast-cancer data: {len(X)} rows, {X.shape[1]} features, mu = {_MU}.")
@@ -56,8 +66,9 @@ def run(plot: str | None, seed: int) -> int:
         f"SGD stops when it can show, with {1 - _ALPHA:.0%} confidence, that it is within {_TOL} of the optimum.\n",
         flush=True,
     )
-    with event.install_listener("numba:compile", _SayCompiling()):
+    with event.install_listener("numba:compile", _SayCompiling()), ThreadPoolExecutor(1) as beside:
         problem = LinearProblem(X, y, mu=_MU)
+        horizon = beside.submit(_worst_case_horizon, problem)
         result = certified_sgd(
             problem, tol=_TOL, alpha=_ALPHA, batch_size=_BATCH, seed=seed, progress=sys.stderr.isatty()
         )
@@ -67,6 +78,7 @@ def run(plot: str | None, seed: int) -> int:
         optimum = problem.objective(_liblinear(X, y))
         print(f"{result}\ntrue gap, by LIBLINEAR: {problem.objective(result.point) - optimum:.3g}", flush=True)
         trajectory = _trace(problem, optimum, seed)
+        trajectory.crossings["worst"] = horizon.result()
     print(f"a worst-case analysis needs {trajectory.crossings['worst'] * _BATCH:,} gradients\n")
     _print_table(trajectory)
     if plot is not None:
@@ -98,16 +110,15 @@ def _trace(problem: LinearProblem, optimum: float, seed: int) -> _Trajectory:
         trajectory.crossings = sample.crossings
         if "bernstein" in sample.crossings:
             break
-    G = problem.noise.G
-    start: dict[str, Any] = {"alpha": _ALPHA, "r0": problem.r0}
-    trajectory.curves["worst"] = worst_case_suboptimality(trajectory.steps, mu=_MU, G=G, batch_size=_BATCH, **start)
-    passed = 0
-    for bounds in worst_case_blocks(SuboptimalityCertificate, _MU, G, _BATCH, **start):
-        if bounds.min() <= _TOL:
-            trajectory.crossings["worst"] = passed + int(np.argmax(bounds <= _TOL)) + 1
-            break
-        passed += len(bounds)
+    known: dict[str, Any] = {"mu": _MU, "G": problem.noise.G, "alpha": _ALPHA, "r0": problem.r0, "batch_size": _BATCH}
+    trajectory.curves["worst"] = worst_case_suboptimality(trajectory.steps, **known)
     return trajectory
+
+
+def _worst_case_horizon(problem: LinearProblem) -> int:
+    blocks = worst_case_blocks(SuboptimalityCertificate, _MU, problem.noise.G, _BATCH, alpha=_ALPHA, r0=problem.r0)
+    index, bounds = next((index, bounds) for index, bounds in enumerate(blocks) if bounds.min() <= _TOL)
+    return index * len(bounds) + int(np.argmax(bounds <= _TOL)) + 1
 
 
 def _print_table(trajectory: _Trajectory) -> None:

@@ -11,13 +11,14 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from confseq._errors import optional
+from confseq._storage import replacing
 from confseq._text import rounded_up
 from confseq.adapters.cli._dataset import Dataset, Roles, load_libsvm, load_table
 from confseq.adapters.cli._flags import read_options, refuse_table_flags
 from confseq.adapters.cli._libsvm import sniff_libsvm
 from confseq.adapters.cli._messages import EXIT_BUDGET_ENDED, EXIT_INTERRUPTED, InputError, counted, note
 from confseq.adapters.cli._model import Model, TableInput, save_model
-from confseq.adapters.cli._output import check_destinations, print_json, replacing
+from confseq.adapters.cli._output import check_destinations, print_json
 from confseq.adapters.cli._source import open_text
 from confseq.adapters.cli._table import Table
 from confseq.adapters.cli._target import CLASSIFICATION_LOSSES, Target, learn_target

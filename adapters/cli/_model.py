@@ -9,10 +9,11 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from confseq._storage import replacing
 from confseq.adapters.cli._columns import Kind
 from confseq.adapters.cli._features import Encoding
 from confseq.adapters.cli._messages import InputError
-from confseq.adapters.cli._output import finite_or_null, replacing
+from confseq.adapters.cli._output import finite_or_null
 from confseq.adapters.cli._target import CLASSIFICATION_LOSSES, REGRESSION_LOSSES, Target
 
 FORMAT = "confseq-model"

@@ -1,12 +1,10 @@
-"""Write results: strict JSON, and files that appear whole or not at all."""
+"""Write results: strict JSON, and only to places that are safe to write."""
 
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
-from typing import BinaryIO
 
 from confseq.adapters.cli._messages import InputError
 
@@ -45,19 +43,3 @@ def _is_source(path: Path, source: str) -> bool:
         return os.path.samestat(path.stat(), os.fstat(0) if source == "-" else os.stat(source))
     except OSError:
         return False
-
-
-@contextmanager
-def replacing(name: str) -> Iterator[BinaryIO]:
-    path = Path(name).resolve()
-    draft = path.with_name(f".confseq-{os.urandom(6).hex()}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                draft.chmod(path.stat().st_mode & 0o777)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

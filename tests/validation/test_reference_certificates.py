@@ -209,4 +209,4 @@ def test_worst_case_on_covertype_has_the_known_value():
 @pytest.mark.parametrize(("t", "horizon", "alpha"), [(1, 4, 0.3), (77, 1000, 0.01), (10**9, 10**9, 1e-12)])
 def test_rakhlin_baseline(t, horizon, alpha):
     options = {"mu": 0.3, "G": 2.5, "alpha": alpha, "horizon": horizon}
-    assert_agrees(baselines.rakhlin_distance(t, **options), float(reference.rakhlin_bound(t, **options)))
+    assert_agrees(baselines.rakhlin_distance(t, **options), float(reference.rakhlin_distance(t, **options)))

@@ -54,7 +54,7 @@ def gradients(setting: Setting) -> Iterator[Row]:
         share = max((problem.objective(each.point) - lowest[problem]) / each.bound for each in runs)
         valid = share < 1 and all(each.bound <= tol for each in runs)
         figure = statistics.median(each.n_gradients for each in runs) if valid else np.inf
-        return Row(work, f"true gap at most {share:.0%} of the bound", figure, most=most)
+        return Row(work, f"true gap at most {share:.1%} of the bound", figure, most=most)
 
     solve = partial(certified_sgd, tol=tol)
     for size in (1, 32, 256, 1024):

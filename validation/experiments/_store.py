@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-import os
 from importlib.metadata import version
 from pathlib import Path
 
 from confseq._errors import optional
+from confseq._storage import replacing
 from confseq.validation.experiments._datasets import MU, Dataset
 from confseq.validation.experiments._runs import ALPHA, TARGET, Run, Trace, execute
 
@@ -24,7 +24,6 @@ def trace_of(run: Run, dataset: Dataset, seed: int, folder: Path) -> Trace:
     bar = optional("tqdm", "all").tqdm(total=run.steps, desc=label, unit=" steps", unit_scale=True, leave=False)
     with bar:
         trace = execute(run, dataset, seed, lambda steps: bar.update(steps - bar.n))
-    unfinished = path.with_suffix(f".{os.getpid()}.part")
-    unfinished.write_text(json.dumps(trace._asdict()))
-    unfinished.replace(path)
+    with replacing(path) as file:
+        file.write(json.dumps(trace._asdict()).encode())
     return trace

@@ -15,7 +15,7 @@ from ._certificates import (
     Setting,
     Trajectory,
     distance_bounds,
-    rakhlin_bound,
+    rakhlin_distance,
     suboptimality_bounds,
     worst_case_bounds,
 )
@@ -37,7 +37,7 @@ __all__ = [
     "log_mixture",
     "normal_mixture",
     "polynomial_stitching",
-    "rakhlin_bound",
+    "rakhlin_distance",
     "stitched_bernstein",
     "stitched_subgaussian",
     "subgaussian_log_e_value",

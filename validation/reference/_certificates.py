@@ -182,10 +182,10 @@ def worst_case_bounds(steps: int, setting: Setting, *, batch_size: int = 1) -> t
     return list(_distance(worst, setting)), list(_suboptimality(worst, setting))
 
 
-def rakhlin_bound(t: int, *, horizon: int, mu: float, G: float, alpha: float) -> Real:
+def rakhlin_distance(t: int, *, horizon: int, mu: float, G: float, alpha: float) -> Real:
     """The bound on |x_t - x*|^2 of Rakhlin, Shamir and Sridharan (2012), as Section 5.1 quotes it.
 
-    >>> round(float(rakhlin_bound(100, horizon=1000, mu=1, G=1, alpha=0.01)), 4)
+    >>> round(float(rakhlin_distance(100, horizon=1000, mu=1, G=1, alpha=0.01)), 4)
     40.806
     """
     return (624 * mp.log(mp.log(horizon) / alpha) + 1) * mp.mpf(G) ** 2 / (mp.mpf(mu) ** 2 * t)

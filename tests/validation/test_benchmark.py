@@ -1,0 +1,35 @@
+"""That the benchmark runs and compares like with like. Its times are never judged here."""
+
+import re
+
+import numpy as np
+import pytest
+from sklearn.svm import LinearSVC
+
+from confseq.adapters import LinearProblem
+from confseq.validation import _covertype
+from confseq.validation.__main__ import _main
+from confseq.validation.benchmark._measure import MU, Setting, stand_in_data
+from confseq.validation.benchmark._tightness import _dual_bound
+
+
+def test_the_speed_table_has_every_row_and_both_sides_do_the_same_work(monkeypatch, capsys):
+    pytest.importorskip("ville")
+    monkeypatch.setattr(_covertype, "load", lambda path: None)
+    assert _main(["benchmark", "--quick", "--only", "speed"]) == 0
+    text = capsys.readouterr().out
+    assert len(re.findall(r"\| (met|MISSED) \|", text)) == 12
+    pairs = np.array(re.findall(r"\(bound (\S+)\) against [^(]+\(bound (\S+)\)", text), dtype=float)
+    assert len(pairs) == 2
+    np.testing.assert_allclose(pairs[:, 0], pairs[:, 1], rtol=0.02)
+
+
+def test_the_dual_bound_is_just_below_the_minimum():
+    X, y = stand_in_data(5000)
+    problem, exact = (
+        LinearProblem(X, y, mu=MU),
+        LinearSVC(loss="hinge", C=1 / (MU * 5000), tol=1e-10, max_iter=10**6).fit(X, y),
+    )
+    assert (
+        0 <= problem.objective(np.append(exact.coef_, exact.intercept_)) - _dual_bound(Setting(X, y, 1), problem) < 1e-5
+    )
