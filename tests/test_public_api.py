@@ -46,7 +46,7 @@ def describe(module_name):
             for member in sorted(members):
                 if not member.startswith(("_", "set_")):  # scikit-learn writes set_*_request methods
                     function = getattr(value, member, None)
-                    yield f"{name}.{member}{signature(function) if inspect.isroutine(function) else ''}"
+                    yield f"{name}.{member}{signature(function) if callable(function) else ''}"
 
 
 def flags(parser):
