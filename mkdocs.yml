@@ -21,6 +21,7 @@ plugins:
         python:
           options:
             force_inspection: true
+            extensions: [docs/fence_examples.py]
             inherited_members: true
             filters: ["!^_"]
             show_root_heading: true
