@@ -52,6 +52,9 @@ class Backend:
     def where(self, condition: Array, if_true: Array, if_false: Array) -> Array:
         return self.namespace.where(condition, self._boxed(if_true), self._boxed(if_false))
 
+    def cumulative_sum(self, values: Array, *, axis: int) -> Array:
+        return values.cumsum(axis) if self.is_numpy else self.namespace.cumulative_sum(values, axis=axis)  # NumPy 2.0
+
     def anywhere(self, condition: Array) -> bool:
         return bool(self.namespace.any(condition))
 

@@ -114,7 +114,7 @@ def mixture_step(xp: Any, s: Any, increment: Array, square: Array, limit: Array)
 
 def batch_sum(xp: Backend, values: Array) -> Array:
     """Sum over axis 1, strictly in order, so that the rounding does not depend on how time is cut up."""
-    return xp.cumulative_sum(values, axis=1)[:, -1, ...] if not xp.is_numpy else values.cumsum(axis=1)[:, -1]
+    return xp.cumulative_sum(values, axis=1)[:, -1, ...]
 
 
 class Supermartingale(Sequential):
